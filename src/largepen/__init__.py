@@ -1,0 +1,42 @@
+"""A solver for large sparse nonlinear programs.
+
+Names are imported on first use, so that ``import largepen`` loads neither SciPy nor numba.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "ElementModel": "elements",
+    "ElementType": "elements",
+    "EvaluationError": "problem.errors",
+    "GroupType": "elements",
+    "Iteration": "result",
+    "PDEHints": "problem.pde_hints",
+    "Problem": "problem.problem",
+    "Result": "result",
+    "SIFError": "sif",
+    "Status": "result",
+    "check_derivatives": "problem.derivative_check",
+    "from_cyipopt": "interfaces.cyipopt",
+    "from_jax": "interfaces.jax",
+    "minimize": "interfaces.scipy",
+    "read_sif": "sif",
+    "scipy_method": "interfaces.scipy",
+    "solve": "driver",
+}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name == "gallery":
+        return import_module(f"{__name__}.gallery")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "gallery"]

@@ -1,0 +1,1 @@
+"""Vectors, matrices, Krylov methods, factorisations and preconditioners."""

@@ -1,0 +1,96 @@
+"""The two kinds of matrix that the solvers see: stored entries, or products alone."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+
+from largepen.arrays import Indices, Vector
+from largepen.linalg.threads import kernel, split_range
+
+
+@kernel
+def _multiply(
+    start: int, stop: int, indptr: Indices, indices: Indices, data: Vector, v: Vector, out: Vector
+) -> None:
+    for row in range(start, stop):
+        total = 0.0
+        # Unsigned indices spare numba its test for negative ones.
+        for k in range(np.uint32(indptr[row]), np.uint32(indptr[row + 1])):
+            total += data[k] * v[np.uint32(indices[k])]
+        out[row] = total
+
+
+@kernel
+def _add_transposed_product(
+    indptr: Indices, indices: Indices, data: Vector, w: Vector, out: Vector
+) -> None:
+    for row in range(len(w)):
+        weight = w[row]
+        for k in range(np.uint32(indptr[row]), np.uint32(indptr[row + 1])):
+            out[np.uint32(indices[k])] += data[k] * weight
+
+
+@dataclass(eq=False)
+class SparseMatrix:
+    """CSR storage with sorted int32 indices, no duplicates, and none of SciPy's call overhead.
+
+    The arrays are never changed. Successive matrices of one pattern share `indptr` and
+    `indices`, so ``a.indices is b.indices`` is a cheap test that the pattern has not changed.
+    """
+
+    indptr: Indices
+    indices: Indices
+    data: Vector
+    shape: tuple[int, int]
+
+    @classmethod
+    def from_scipy(cls, matrix: scipy.sparse.sparray) -> "SparseMatrix":
+        """Copy a SciPy matrix of any format; explicit zeros stay."""
+        csr = scipy.sparse.csr_array(matrix, dtype=float, copy=True)
+        csr.sum_duplicates()
+        indptr, indices = (np.asarray(a, np.int32) for a in (csr.indptr, csr.indices))
+        return cls(indptr, indices, csr.data, csr.shape)
+
+    @classmethod
+    def zero(cls, rows: int, columns: int) -> "SparseMatrix":
+        return cls(np.zeros(rows + 1, np.int32), np.zeros(0, np.int32), np.zeros(0), (rows, columns))
+
+    def to_scipy(self) -> scipy.sparse.csr_array:
+        """A view, which must not be changed in place."""
+        return scipy.sparse.csr_array((self.data, self.indices, self.indptr), shape=self.shape)
+
+    def with_data(self, data: Vector) -> "SparseMatrix":
+        return SparseMatrix(self.indptr, self.indices, data, self.shape)
+
+    @cached_property
+    def rows(self) -> Indices:
+        """The row of each stored entry."""
+        return np.repeat(np.arange(self.shape[0], dtype=np.int32), np.diff(self.indptr))
+
+    def dot(self, v: Vector) -> Vector:
+        """``A v``, in a new array."""
+        out = np.empty(self.shape[0])
+        work = len(self.data) + len(out)
+        split_range(_multiply, len(out), work, self.indptr, self.indices, self.data, v, out)
+        return out
+
+    def tdot(self, w: Vector) -> Vector:
+        """``A^T w``, in a new array."""
+        out = np.zeros(self.shape[1])
+        _add_transposed_product(self.indptr, self.indices, self.data, w, out)
+        return out
+
+
+@dataclass(eq=False)
+class Operator:
+    """A matrix known by its products. Both return a new array and keep no argument."""
+
+    dot: Callable[[Vector], Vector]
+    tdot: Callable[[Vector], Vector]
+    shape: tuple[int, int]
+
+
+Matrix = SparseMatrix | Operator
