@@ -56,7 +56,9 @@ class SparseMatrix:
 
     @classmethod
     def zero(cls, rows: int, columns: int) -> "SparseMatrix":
-        return cls(np.zeros(rows + 1, np.int32), np.zeros(0, np.int32), np.zeros(0), (rows, columns))
+        return cls(
+            np.zeros(rows + 1, np.int32), np.zeros(0, np.int32), np.zeros(0), (rows, columns)
+        )
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         """A view, which must not be changed in place."""

@@ -1,0 +1,98 @@
+"""Every reduction over variables or constraints, so that vectors may be spread over ranks."""
+
+import math
+import time
+
+import numpy as np
+
+from largepen.arrays import Mask, Vector
+from largepen.halt import Halt, Status
+from largepen.linalg.threads import reducing_kernel, split_range
+
+
+@reducing_kernel
+def _dot(start: int, stop: int, a: Vector, b: Vector) -> float:
+    total = 0.0
+    for i in range(np.uint64(start), np.uint64(stop)):
+        total += a[i] * b[i]
+    return total
+
+
+@reducing_kernel
+def _max_norm(a: Vector) -> float:
+    largest = total = 0.0
+    for i in range(len(a)):
+        largest = max(largest, abs(a[i]))
+        total += abs(a[i])
+    return math.inf if math.isnan(total) else largest
+
+
+def local_dot(a: Vector, b: Vector) -> float:
+    """This rank's share of ``a.b``. BLAS would round differently with each thread count."""
+    return sum(split_range(_dot, len(a), len(a), a, b))
+
+
+class Space:
+    """The vector space of a solve in one process.
+
+    A distributed space overrides `sums`, `maxima` and `poll`. Each other method makes exactly
+    one reduction, so every rank must call it at the same place.
+    """
+
+    distributed = False
+    rank = 0
+
+    def __init__(self, time_limit: float | None = None) -> None:
+        self.deadline = math.inf if time_limit is None else time.perf_counter() + time_limit
+
+    def sums(self, *shares: float) -> tuple[float, ...]:
+        """Add each of this rank's numbers over all ranks."""
+        return shares
+
+    def maxima(self, *shares: float) -> tuple[float, ...]:
+        """The largest of each number over all ranks. Pass infinity, never NaN."""
+        return shares
+
+    def poll(self) -> None:
+        """Halt if time is up. Every loop that may run long calls this."""
+        if time.perf_counter() > self.deadline:
+            raise Halt(Status.TIME_LIMIT)
+
+    def sum(self, share: float) -> float:
+        return self.sums(float(share))[0]
+
+    def max(self, share: float) -> float:
+        return self.maxima(float(share))[0]
+
+    def min(self, share: float) -> float:
+        return -self.max(-share)
+
+    def any(self, flag: bool | np.bool_) -> bool:
+        return self.max(float(flag)) > 0
+
+    def count(self, mask: Mask) -> int:
+        return int(self.sum(int(np.count_nonzero(mask))))
+
+    def size(self, a: Vector) -> int:
+        return int(self.sum(len(a)))
+
+    def dot(self, a: Vector, b: Vector) -> float:
+        return self.sums(local_dot(a, b))[0]
+
+    def dots(self, *pairs: tuple[Vector, Vector]) -> tuple[float, ...]:
+        return self.sums(*(local_dot(a, b) for a, b in pairs))
+
+    def norm(self, a: Vector) -> float:
+        return math.sqrt(self.dot(a, a))
+
+    def max_norm(self, *vectors: Vector) -> float:
+        """The largest magnitude in any of the vectors; infinite if one holds a NaN."""
+        return self.maxima(max(map(_max_norm, vectors)))[0]
+
+    def all_finite(self, *vectors: Vector) -> bool:
+        return self.max_norm(*vectors) < math.inf
+
+    def random(self, size: int, seed: int) -> Vector:
+        """A reproducible vector with entries between 0.5 and 1 in size and of either sign."""
+        uniform = np.random.default_rng([seed, self.rank]).uniform(-0.5, 0.5, size)
+        return uniform + np.copysign(0.5, uniform)

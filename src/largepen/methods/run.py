@@ -1,0 +1,175 @@
+"""One solve's bookkeeping: the stopping test, the limits, the history and the best point."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from largepen.arrays import Vector
+from largepen.halt import Halt, Status
+from largepen.linalg.augmented import Work
+from largepen.linalg.space import Space
+from largepen.options import Options
+from largepen.problem.derivatives import Derivatives
+from largepen.problem.evaluator import Evaluator
+from largepen.problem.model import Model, Point
+from largepen.problem.optimality import Errors, kkt_errors
+from largepen.problem.problem import Problem
+from largepen.problem.scaling import scaled_start
+from largepen.result import Iteration
+
+UNBOUNDED_OBJECTIVE = -1e20
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """A recorded point, in the user's units."""
+
+    x: Vector
+    y: Vector
+    fun: float
+    c: Vector
+    residual: Vector  # g + J^T y
+    errors: Errors
+    penalty: float
+    method: str
+    linear_solver: str
+
+
+class Run:
+    """What the methods of one solve share.
+
+    Attributes
+    ----------
+    method, linear_solver : str
+        What is running now. `linear_solver` is "cg" or "ldl".
+    latest, best : Iterate or None
+    observers : list of callable
+        Each is called with this run after every recorded iterate.
+    """
+
+    def __init__(
+        self, problem: Problem, options: Options, space: Space, work: Work | None = None
+    ) -> None:
+        self.problem, self.options, self.space = problem, options, space
+        self.work = work or Work()
+        self.evaluator = Evaluator(problem, space)
+        self.derivatives = Derivatives(self.evaluator, options.hessian_approximation)
+        self.method, self.linear_solver = options.method, options.linear_solver
+        self.iterations = self.outer_iterations = 0
+        self.history: list[Iteration] = []
+        self.notes: list[str] = []
+        self.observers: list[Callable[[Run], None]] = []
+        self.latest: Iterate | None = None
+        self.best: Iterate | None = None
+        self._started = time.perf_counter()
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._started
+
+    def start_at(self, x: Vector) -> Point:
+        """The point at x, of a model scaled there."""
+        scaling = self.options.scaling
+        # A penalty that the user chose weighs the rows as the user wrote them.
+        rows = scaling and self.options.penalty is None
+        return scaled_start(self.derivatives, x, objective=scaling, rows=rows)
+
+    def first_penalty(self, model: Model, default: float) -> float:
+        """The scaled mu to start from."""
+        chosen = self.options.penalty
+        return default if chosen is None else chosen * model.objective_scale
+
+    def record(
+        self, point: Point, y: Vector, penalty: float, residual: Vector | None = None
+    ) -> bool:
+        """Count an iterate and say whether it is a solution. Halt at a limit.
+
+        Parameters
+        ----------
+        point : Point
+            A smooth point.
+        y, penalty
+            The scaled multipliers and mu.
+        residual : ndarray, optional
+            ``point.lagrangian_gradient(y)``, if the caller has it.
+        """
+        model, tol = point.model, self.options.tol
+        if residual is None:
+            residual = point.lagrangian_gradient(y)
+        errors = kkt_errors(point, y, residual)
+        if errors.violation <= tol < errors.worst and self.space.max_norm(point.gradient) == 0:
+            # With nothing to minimise, any feasible point is a solution.
+            y, residual = np.zeros_like(y), point.gradient
+            errors = kkt_errors(point, y, residual)
+        scale = model.objective_scale
+        self.latest = latest = Iterate(
+            point.x,
+            model.to_user(y),
+            point.f / scale,
+            point.c / model.row_scale,
+            residual / scale,
+            errors,
+            penalty / scale,
+            self.method,
+            self.linear_solver,
+        )
+        if self._improves(latest):
+            self.best = latest
+        self.iterations = len(self.history)
+        self.history.append(self._row(latest))
+        for observe in self.observers:
+            observe(self)
+        solved = errors.worst <= tol
+        if not solved:
+            if min(point.f, latest.fun) < UNBOUNDED_OBJECTIVE and errors.violation <= tol:
+                raise Halt(Status.UNBOUNDED)
+            self.space.poll()
+        if self.iterations >= self.options.max_iterations:
+            raise Halt(Status.SOLVED if solved else Status.ITERATION_LIMIT)
+        return solved
+
+    def end_outer_iteration(self) -> None:
+        """Count a solved subproblem, after recording its solution. Halt at the limit."""
+        self.outer_iterations += 1
+        limit = self.options.max_outer_iterations
+        if limit is not None and self.outer_iterations >= limit:
+            raise Halt(Status.ITERATION_LIMIT)
+
+    def at_round_off(self) -> bool:
+        """Whether the best point passes the user's test, and nearly passes the scaled one.
+
+        Round-off may keep a scaled-up problem from the full tolerance, so once no method can
+        make progress such a point is a solution.
+        """
+        best, tol = self.best, self.options.tol
+        return best is not None and best.errors.unscaled <= tol and best.errors.scaled**2 <= tol
+
+    def note(self, text: str) -> None:
+        """Tell the user of a choice, and the reason for it."""
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def _improves(self, new: Iterate) -> bool:
+        old, tol = self.best, self.options.tol
+        if old is None or new.errors.worst <= tol:
+            return True
+        if old.errors.unscaled <= tol:
+            return new.errors.unscaled <= tol and new.errors.scaled < old.errors.scaled
+        dominates = new.fun < old.fun and new.errors.violation <= max(old.errors.violation, tol)
+        return dominates or new.errors.unscaled <= old.errors.unscaled
+
+    def _row(self, iterate: Iterate) -> Iteration:
+        return Iteration(
+            self.iterations,
+            self.outer_iterations,
+            self.method,
+            iterate.fun,
+            iterate.errors.violation,
+            iterate.errors.optimality,
+            iterate.penalty,
+            self.work.cg_iterations,
+            self.work.factorizations,
+            self.seconds,
+        )

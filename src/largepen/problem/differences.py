@@ -1,0 +1,87 @@
+"""Finite differences that never leave the bounds."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from largepen.arrays import Vector
+from largepen.linalg.space import Space
+
+EPSILON = float(np.finfo(float).eps)
+SECOND_ORDER_STEP = EPSILON ** (1 / 3)
+FIRST_ORDER_STEP = EPSILON ** (1 / 2)
+
+
+def _partials(
+    function: Callable[[Vector], Any], x: Vector, lower: Vector, upper: Vector
+) -> Iterator[Any]:
+    """Second-order estimates of each partial derivative: central, or one-sided near a bound."""
+    value = function(x)
+
+    def slope(j: int, step: float) -> tuple[float, Any]:
+        moved = x.copy()
+        moved[j] = min(max(x[j] + step, lower[j]), upper[j])
+        step = moved[j] - x[j]
+        return step, (function(moved) - value) / step if step else 0.0 * value
+
+    for j in range(len(x)):
+        step = SECOND_ORDER_STEP * max(1.0, abs(x[j]))
+        above, below = upper[j] - x[j], x[j] - lower[j]
+        if min(above, below) >= step:
+            steps = step, -step
+        else:
+            step = min(step, above / 2) if above >= below else -min(step, below / 2)
+            steps = step, 2 * step
+        (a, slope_a), (b, slope_b) = slope(j, steps[0]), slope(j, steps[1])
+        yield (b * slope_a - a * slope_b) / (b - a) if a and a != b else slope_b
+
+
+def gradient(
+    objective: Callable[[Vector], float], x: Vector, lower: Vector, upper: Vector
+) -> Vector:
+    """The gradient, from 2n + 1 values. A fixed variable's entry is zero."""
+    return np.fromiter(_partials(objective, x, lower, upper), float, len(x))
+
+
+def jacobian(
+    constraints: Callable[[Vector], Vector], x: Vector, lower: Vector, upper: Vector, m: int
+) -> scipy.sparse.csr_array:
+    """The Jacobian, from 2n + 1 values, keeping only its nonzeros."""
+    rows, values = [], []
+    for column in _partials(constraints, x, lower, upper):
+        rows.append(np.flatnonzero(column))
+        values.append(column[rows[-1]])
+    starts = np.cumsum([0, *map(len, rows)])
+    columns = np.concatenate(values), np.concatenate(rows), starts
+    return scipy.sparse.csc_array(columns, shape=(m, len(x))).tocsr()
+
+
+def directional(
+    function: Callable[[Vector], Vector],
+    x: Vector,
+    box: tuple[Vector, Vector],
+    space: Space,
+    exact: bool,
+) -> Callable[[Vector], Vector]:
+    """The map from v to the derivative along v of `function`, a gradient that may not be exact.
+
+    Entries of v that would leave the box step backwards instead, at the cost of a second value.
+    """
+    lower, upper = box
+    value = function(x)
+    length = (FIRST_ORDER_STEP if exact else SECOND_ORDER_STEP) * max(1.0, space.max_norm(x))
+
+    def derivative(v: Vector) -> Vector:
+        size = space.max_norm(v)
+        if not 0 < size < np.inf:
+            return 0.0 * v
+        step = v * (length / size)
+        ahead, behind = x + step, x - step
+        fits = (lower <= ahead) & (ahead <= upper)
+        reverse = ~fits & (lower <= behind) & (behind <= upper)
+        base = function(np.where(reverse, behind, x)) if space.any(reverse.any()) else value
+        return (function(np.where(fits, ahead, x)) - base) * (size / length)
+
+    return derivative

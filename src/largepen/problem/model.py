@@ -1,0 +1,149 @@
+"""The scaled problem that the methods solve."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from largepen.arrays import Vector
+from largepen.halt import Halt, Status
+from largepen.linalg.matrices import Matrix, Operator, SparseMatrix
+from largepen.problem.derivatives import Derivatives
+
+
+class Point:
+    """Scaled values at x, and derivatives on demand. None of its arrays may be changed."""
+
+    def __init__(self, model: "Model", x: Vector, f: float, c: Vector) -> None:
+        self.model, self.x, self.f, self.c = model, x, f, c
+
+    @cached_property
+    def finite(self) -> bool:
+        """Whether f and c are finite."""
+        return math.isfinite(self.f) and self.model.space.all_finite(self.c)
+
+    @cached_property
+    def gradient(self) -> Vector:
+        gradient = self.model.evaluator.gradient(self.x)
+        gradient *= self.model.objective_scale
+        return gradient
+
+    @cached_property
+    def jacobian(self) -> Matrix:
+        return self.model.scale_rows(self.model.derivatives.jacobian(self.x))
+
+    @cached_property
+    def smooth(self) -> bool:
+        """Whether the first derivatives are finite too. Ask before accepting a step."""
+        space = self.model.space
+        return self.finite and space.all_finite(self.gradient, _sample(self.jacobian))
+
+    @cached_property
+    def excess(self) -> Vector:
+        """How far each constraint lies above (+) or below (-) its range."""
+        return self.c - np.minimum(np.maximum(self.c, self.model.c_lower), self.model.c_upper)
+
+    def lagrangian_gradient(self, y: Vector) -> Vector:
+        """``g + J^T y``, in a new array."""
+        total = self.jacobian.tdot(y)
+        total += self.gradient
+        return total
+
+
+class Model:
+    """The problem with f and each row multiplied by a power of two, which rounds nothing.
+
+    Variables keep the user's units. Fixed ones stay in place, marked by `fixed`.
+    """
+
+    def __init__(self, derivatives: Derivatives, objective_scale: float, row_scale: Vector) -> None:
+        self.derivatives, self.evaluator = derivatives, derivatives.evaluator
+        self.problem, self.space = derivatives.problem, self.evaluator.space
+        problem = self.problem
+        self.n, self.m = problem.n, problem.m
+        self.objective_scale, self.row_scale = objective_scale, row_scale
+        self.lower, self.upper = problem.lower, problem.upper
+        self.c_lower, self.c_upper = row_scale * problem.c_lower, row_scale * problem.c_upper
+        self.fixed = problem.lower == problem.upper
+        self._rows_scaled = bool((row_scale != 1).any())
+        self._hessian_seen = False
+
+    def project(self, x: Vector) -> Vector:
+        """The nearest point within the bounds, in a new array."""
+        return np.minimum(np.maximum(x, self.lower), self.upper)
+
+    def evaluate(self, x: Vector) -> Point:
+        """The point at the projection of x, so that rounding never takes a call out of bounds."""
+        x = self.project(x)
+        if not self.space.all_finite(x):
+            return Point(self, x, math.nan, np.full(self.m, math.nan))
+        f, c = self.evaluator.values(x)
+        return Point(self, x, self.objective_scale * f, self.row_scale * c)
+
+    def adopt(self, other: Point) -> Point:
+        """A point of another scaling of this problem, without evaluating anything again."""
+        objective = self.objective_scale / other.model.objective_scale
+        rows = self.row_scale / other.model.row_scale
+        point = Point(self, other.x, objective * other.f, rows * other.c)
+        point.gradient = objective * other.gradient
+        point.jacobian = _scale_rows(other.jacobian, rows) if (rows != 1).any() else other.jacobian
+        return point
+
+    def hessian(self, point: Point, y: Vector) -> Matrix:
+        """The Hessian of the scaled Lagrangian. Entries that are not finite count as zero."""
+        scale = self.objective_scale
+        hessian = self.derivatives.hessian(
+            point.x,
+            self.to_user(y),
+            lambda user_y: point.lagrangian_gradient(self.from_user(user_y)) / scale,
+        )
+        first, self._hessian_seen = not self._hessian_seen, True
+        if first and not self.space.all_finite(_sample(hessian)):
+            self._refuse_hessian(point)
+        if isinstance(hessian, SparseMatrix):
+            return hessian.with_data(_scaled_finite(hessian.data, scale))
+
+        def product(v: Vector) -> Vector:
+            return _scaled_finite(hessian.dot(v), scale)
+
+        return Operator(product, product, hessian.shape)
+
+    def to_user(self, y: Vector) -> Vector:
+        """Multipliers in the user's units."""
+        return y * self.row_scale / self.objective_scale
+
+    def from_user(self, y: Vector) -> Vector:
+        return y * self.objective_scale / self.row_scale
+
+    def scale_rows(self, jacobian: Matrix) -> Matrix:
+        return _scale_rows(jacobian, self.row_scale) if self._rows_scaled else jacobian
+
+    def _refuse_hessian(self, point: Point) -> None:
+        """Halt, unless the fault may be a singularity on a bound, as of x^1.5 at zero."""
+        on_bound = (point.x == self.lower) | (point.x == self.upper)
+        if self.derivatives.hessian_kind == "exact" and not self.space.any(on_bound.any()):
+            detail = "hessian(x, y) returned NaN or infinity at the starting point"
+            raise Halt(Status.EVALUATION_ERROR, detail)
+
+
+def _sample(matrix: Matrix) -> Vector:
+    """Numbers that are all finite only if the matrix is."""
+    if isinstance(matrix, SparseMatrix):
+        return matrix.data
+    return matrix.dot(np.ones(matrix.shape[1]))
+
+
+def _scaled_finite(values: Vector, scale: float) -> Vector:
+    """Scale in place."""
+    if scale != 1:
+        values *= scale
+    finite = np.isfinite(values)
+    if not finite.all():
+        values[~finite] = 0.0
+    return values
+
+
+def _scale_rows(matrix: Matrix, scale: Vector) -> Matrix:
+    if isinstance(matrix, SparseMatrix):
+        return matrix.with_data(matrix.data * scale.repeat(matrix.indptr[1:] - matrix.indptr[:-1]))
+    return Operator(lambda v: scale * matrix.dot(v), lambda w: matrix.tdot(scale * w), matrix.shape)

@@ -1,0 +1,75 @@
+"""The first-order optimality test, in the user's units and in the problem's own."""
+
+import math
+from typing import NamedTuple
+
+from largepen.arrays import Vector
+from largepen.linalg.threads import kernel
+from largepen.problem.model import Point
+
+
+class Errors(NamedTuple):
+    """How far a point is from a solution.
+
+    `violation` is the largest amount by which a constraint leaves its range. `optimality` is the
+    largest entry of ``g + J^T y``, or of an inequality's y, times the distance (at most 1) to
+    the bound that would hold it back, all divided by ``max(1, |g|)``. `scaled` is the larger of
+    the same two measures on the scaled problem.
+    """
+
+    violation: float
+    optimality: float
+    scaled: float
+
+    @property
+    def unscaled(self) -> float:
+        return max(self.violation, self.optimality)
+
+    @property
+    def worst(self) -> float:
+        return max(self)
+
+
+@kernel
+def _variable_errors(
+    x: Vector, lower: Vector, upper: Vector, gradient: Vector, residual: Vector
+) -> tuple[float, float, float]:
+    steepest = steepest_free = unexplained = 0.0
+    for j in range(len(x)):
+        steepest = max(steepest, abs(gradient[j]))
+        if lower[j] < upper[j]:
+            steepest_free = max(steepest_free, abs(gradient[j]))
+        room = x[j] - lower[j] if residual[j] > 0 else upper[j] - x[j]
+        error = abs(residual[j]) * min(room, 1.0)
+        unexplained = math.inf if math.isnan(error) else max(unexplained, error)
+    return steepest, steepest_free, unexplained
+
+
+@kernel
+def _row_errors(
+    c: Vector, lower: Vector, upper: Vector, y: Vector, scale: Vector
+) -> tuple[float, float, float, float]:
+    violation = scaled_violation = unexplained = scaled_unexplained = 0.0
+    for i in range(len(c)):
+        excess = max(lower[i] - c[i], c[i] - upper[i])
+        violation = max(violation, excess / scale[i])
+        scaled_violation = max(scaled_violation, excess)
+        if lower[i] < upper[i]:
+            room = upper[i] - c[i] if y[i] > 0 else c[i] - lower[i]
+            unexplained = max(unexplained, abs(y[i]) * min(room, scale[i]))
+            scaled_unexplained = max(scaled_unexplained, abs(y[i]) * min(room, 1.0))
+    return violation, scaled_violation, unexplained, scaled_unexplained
+
+
+def kkt_errors(point: Point, y: Vector, residual: Vector) -> Errors:
+    """The errors at a finite point, where `residual` is ``g + J^T y`` for the scaled y."""
+    model = point.model
+    steepest, steepest_free, dual, violation, scaled_violation, rows, scaled_rows = (
+        model.space.maxima(
+            *_variable_errors(point.x, model.lower, model.upper, point.gradient, residual),
+            *_row_errors(point.c, model.c_lower, model.c_upper, y, model.row_scale),
+        )
+    )
+    optimality = max(dual, rows) / max(model.objective_scale, steepest)
+    scaled = max(scaled_violation, max(dual, scaled_rows) / max(1.0, steepest_free))
+    return Errors(violation, optimality, scaled)

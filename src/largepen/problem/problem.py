@@ -1,0 +1,238 @@
+"""A nonlinear program, given by callbacks."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
+
+from largepen.arrays import Vector
+from largepen.linalg.space import Space
+from largepen.problem import differences
+from largepen.problem.conversion import as_bound, as_matrix, as_scalar, as_vector, check_order
+from largepen.problem.pde_hints import PDEHints
+
+Callback = Callable[..., Any]
+
+
+class Problem:
+    """Minimise ``f(x)`` subject to ``c_lower <= c(x) <= c_upper`` and ``lower <= x <= upper``.
+
+    The Lagrangian is ``f + y.c``. Missing derivatives are approximated.
+
+    Parameters
+    ----------
+    objective : callable or None
+        ``objective(x)``; None asks only for a feasible point.
+    x0 : array_like
+        The starting point. It need not satisfy the bounds.
+    gradient, constraints : callable, optional
+        ``gradient(x)`` and ``constraints(x)``, each a vector.
+    jacobian, hessian : callable, optional
+        ``jacobian(x)``, and ``hessian(x, y)``, the full symmetric Hessian of the Lagrangian.
+        Each returns a LinearOperator, a sparse matrix or an array.
+    jacobian_product, jacobian_transpose_product, hessian_product : callable, optional
+        ``J v``, ``J^T w`` and ``H v`` as functions of ``(x, v)``, ``(x, w)`` and ``(x, y, v)``,
+        in place of `jacobian` and `hessian`.
+    lower, upper : array_like, optional
+        Bounds on x; none by default. Scalars broadcast. None, or 1e19 and beyond, is no bound.
+    c_lower, c_upper : array_like, optional
+        Bounds on c(x). Give neither for ``c(x) = 0``; give one and the other side is open.
+    name : str, optional
+    variable_names, constraint_names : sequence of str, optional
+        Used in messages only.
+    pde : PDEHints, optional
+        The state variables, state solves and inner products of a PDE-constrained problem.
+
+    Attributes
+    ----------
+    n, m : int
+        The numbers of variables and constraints.
+    x0, lower, upper, c_lower, c_upper : ndarray
+    provided : frozenset of str
+        Which of the five functions were given rather than approximated.
+    """
+
+    partitioned = False  # whether `hessian_approximation` exists
+
+    def __init__(
+        self,
+        objective: Callback | None,
+        x0: ArrayLike,
+        *,
+        gradient: Callback | None = None,
+        constraints: Callback | None = None,
+        jacobian: Callback | None = None,
+        hessian: Callback | None = None,
+        jacobian_product: Callback | None = None,
+        jacobian_transpose_product: Callback | None = None,
+        hessian_product: Callback | None = None,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        c_lower: ArrayLike | None = None,
+        c_upper: ArrayLike | None = None,
+        name: str = "",
+        variable_names: Sequence[str] | None = None,
+        constraint_names: Sequence[str] | None = None,
+        pde: PDEHints | None = None,
+    ) -> None:
+        self.name, self.pde = name, pde
+        self.x0 = as_vector(x0, "x0")
+        self.n = len(self.x0)
+        if not self.n:
+            raise ValueError("x0 is empty: a problem needs at least one variable")
+        if not np.isfinite(self.x0).all():
+            raise ValueError(f"x0[{np.isfinite(self.x0).argmin()}] is not finite")
+        self.lower = as_bound(lower, "lower", self.n, -np.inf)
+        self.upper = as_bound(upper, "upper", self.n, np.inf)
+        check_order(self.lower, self.upper, "")
+
+        given = {
+            "objective": objective,
+            "gradient": gradient,
+            "constraints": constraints,
+            "jacobian": jacobian,
+            "hessian": hessian,
+            "jacobian_product": jacobian_product,
+            "jacobian_transpose_product": jacobian_transpose_product,
+            "hessian_product": hessian_product,
+        }
+        self._callbacks = {key: value for key, value in given.items() if value is not None}
+        _check_callbacks(self._callbacks)
+        self.provided = frozenset(key.split("_")[0] for key in self._callbacks)
+
+        self.m = self._count_constraints(c_lower, c_upper)
+        if c_lower is None and c_upper is None:
+            c_lower = c_upper = 0.0
+        self.c_lower = as_bound(c_lower, "c_lower", self.m, -np.inf)
+        self.c_upper = as_bound(c_upper, "c_upper", self.m, np.inf)
+        check_order(self.c_lower, self.c_upper, "c_")
+
+        self.variable_names, self.constraint_names = variable_names, constraint_names
+        for kind, names, size in (
+            ("variable", variable_names, self.n),
+            ("constraint", constraint_names, self.m),
+        ):
+            if names is not None and len(names) != size:
+                raise ValueError(f"{kind}_names has {len(names)} entries, but must have {size}")
+
+    def __repr__(self) -> str:
+        return f"<Problem {self.name}{' ' * bool(self.name)}n={self.n} m={self.m}>"
+
+    def objective(self, x: ArrayLike) -> float:
+        """Return f(x)."""
+        if "objective" not in self.provided:
+            return 0.0
+        return as_scalar(self._callbacks["objective"](self._x(x)), "objective(x)")
+
+    def gradient(self, x: ArrayLike) -> Vector:
+        """Return the gradient of f at x."""
+        if "objective" not in self.provided:
+            return np.zeros(self.n)
+        if "gradient" not in self.provided:
+            return differences.gradient(self.objective, self._x(x), self.lower, self.upper)
+        return as_vector(self._callbacks["gradient"](self._x(x)), "gradient(x)", self.n)
+
+    def constraints(self, x: ArrayLike) -> Vector:
+        """Return c(x)."""
+        if not self.m:
+            return np.zeros(0)
+        return as_vector(self._callbacks["constraints"](self._x(x)), "constraints(x)", self.m)
+
+    def jacobian(self, x: ArrayLike) -> Any:
+        """Return the m-by-n Jacobian of c: a LinearOperator, a sparse matrix or an array."""
+        x, shape = self._x(x), (self.m, self.n)
+        if not self.m:
+            return scipy.sparse.csr_array(shape)
+        if "jacobian" in self._callbacks:
+            return as_matrix(self._callbacks["jacobian"](x), "jacobian(x)", shape)
+        if "jacobian" in self.provided:
+            return _operator(
+                shape,
+                self._product("jacobian_product", self.m, x),
+                self._product("jacobian_transpose_product", self.n, x),
+            )
+        return differences.jacobian(self.constraints, x, self.lower, self.upper, self.m)
+
+    def hessian(self, x: ArrayLike, y: ArrayLike = ()) -> Any:
+        """Return the Hessian of ``f + y.c``: a LinearOperator, a sparse matrix or an array."""
+        x, y, shape = self._x(x), as_vector(y, "y", self.m), (self.n, self.n)
+        if "hessian" in self._callbacks:
+            return as_matrix(self._callbacks["hessian"](x, y), "hessian(x, y)", shape)
+        if "hessian" in self.provided:
+            product = self._product("hessian_product", self.n, x, y)
+            return _operator(shape, product, product)
+
+        def lagrangian_gradient(at: Vector) -> Vector:
+            self.objective(at)
+            self.constraints(at)
+            return self.gradient(at) + self.jacobian(at).T @ y
+
+        box = self.lower, self.upper
+        exact = self.has_first_derivatives
+        product = differences.directional(lagrangian_gradient, x, box, Space(), exact)
+        return _operator(shape, product, product)
+
+    @property
+    def has_first_derivatives(self) -> bool:
+        """Whether neither the gradient nor the Jacobian comes from differences."""
+        return not (self.differenced("gradient") or self.differenced("jacobian"))
+
+    def differenced(self, derivative: str) -> bool:
+        """Whether the "gradient" or the "jacobian" comes from differences."""
+        needed = "objective" in self.provided if derivative == "gradient" else self.m > 0
+        return needed and derivative not in self.provided
+
+    def hessian_approximation(self, kind: str) -> Callable[[Vector, Vector], Any]:
+        """Return a fresh ``hessian(x, y)`` that learns by partitioned "sr1" or "bfgs" updates."""
+        raise TypeError("only element models have partitioned updates")
+
+    def _x(self, x: ArrayLike) -> Vector:
+        """A private copy, which a callback may keep or overwrite."""
+        return as_vector(x, "x", self.n)
+
+    def _product(self, name: str, size: int, *point: Vector) -> Callable[[Vector], Vector]:
+        def product(v: Vector) -> Vector:
+            arguments = (np.array(a, dtype=float) for a in (*point, v))
+            return as_vector(self._callbacks[name](*arguments), f"the result of {name}", size)
+
+        return product
+
+    def _count_constraints(self, *bounds: Any) -> int:
+        sizes = [np.size(bound) for bound in bounds if np.ndim(bound)]
+        if "constraints" not in self.provided:
+            if any(sizes) or any(b is not None and not np.ndim(b) for b in bounds):
+                raise ValueError("c_lower or c_upper was given without constraints")
+            return 0
+        if sizes:
+            return int(sizes[0])
+        x = np.clip(self.x0, self.lower, self.upper)
+        self.objective(x)  # a stateful model expects this call first
+        return len(as_vector(self._callbacks["constraints"](x), "constraints(x)"))
+
+
+def _check_callbacks(callbacks: dict[str, Callback]) -> None:
+    for name, callback in callbacks.items():
+        if not callable(callback):
+            raise TypeError(f"{name} must be a function, not {type(callback).__name__}")
+    for name, needed in (
+        ("gradient", "objective"),
+        ("jacobian", "constraints"),
+        ("jacobian_product", "constraints"),
+        ("jacobian_product", "jacobian_transpose_product"),
+        ("jacobian_transpose_product", "jacobian_product"),
+    ):
+        if name in callbacks and needed not in callbacks:
+            raise ValueError(f"{name} was given without {needed}")
+    for name in ("jacobian", "hessian"):
+        if name in callbacks and f"{name}_product" in callbacks:
+            raise ValueError(f"give {name} or {name}_product, not both")
+
+
+def _operator(shape: tuple[int, int], product: Callback, transposed: Callback) -> Any:
+    from scipy.sparse.linalg import LinearOperator
+
+    return LinearOperator(
+        shape, lambda v: product(v.ravel()), lambda w: transposed(w.ravel()), dtype=float
+    )
