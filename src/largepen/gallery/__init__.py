@@ -1,0 +1,22 @@
+"""Scalable problems, most with a known optimum.
+
+Each is a function of this package, such as ``gallery.spins(n=10_000)``, and can be built by
+name with `load`.
+"""
+
+from typing import Any
+
+from largepen.gallery.registry import FAMILIES, builder, defaults, description, load, names
+
+__all__ = ["defaults", "description", "load", "names"]
+
+
+def __getattr__(name: str) -> Any:
+    # Importing a submodule asks for its name here first, and must not load the others.
+    if name.startswith("_") or name in (*FAMILIES, "sizes") or name not in names():
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return builder(name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *names()]

@@ -1,0 +1,38 @@
+"""Problems whose derivatives exist only as products."""
+
+import numpy as np
+
+from largepen.arrays import Vector
+from largepen.gallery.sizes import check_size
+from largepen.problem.problem import Problem
+
+__all__ = ["entropy"]
+
+
+def entropy(n: int = 20_000) -> Problem:
+    """The density of most entropy with n/4 given cosine moments; its Jacobian is an FFT.
+
+    Minimise ``sum x log x - x`` over ``x >= 0.001``. The Jacobian is dense, and is never formed.
+    The moments are those of the solution, ``exp(cos(pi t) - cos(3 pi t) / 2)`` at the midpoints
+    t of n cells of [0, 1].
+    """
+    from scipy.fft import dct, idct
+
+    check_size(n, 16)
+    t = np.pi * (np.arange(n) + 0.5) / n
+
+    def moments(x: Vector) -> Vector:
+        return dct(x, norm="ortho")[: n // 4]
+
+    given = moments(np.exp(np.cos(t) - np.cos(3 * t) / 2))
+    return Problem(
+        lambda x: x @ (np.log(x) - 1),
+        np.ones(n),
+        gradient=np.log,
+        constraints=lambda x: moments(x) - given,
+        jacobian_product=lambda x, v: moments(v),
+        jacobian_transpose_product=lambda x, w: idct(w, n=n, norm="ortho"),
+        hessian_product=lambda x, y, v: v / x,
+        lower=1e-3,
+        name="entropy",
+    )

@@ -1,0 +1,104 @@
+"""Find a gallery problem by name. Its function's signature and docstring say all the rest."""
+
+import difflib
+import inspect
+import math
+import numbers
+from collections.abc import Callable, Iterator
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
+
+from largepen.problem.problem import Problem
+
+# Each of these modules lists its problems in __all__.
+FAMILIES = ("bounds", "equalities", "inequalities", "operators", "pde")
+
+
+def _builders() -> Iterator[tuple[str, Callable[..., Problem]]]:
+    for family in FAMILIES:
+        if find_spec(f"largepen.gallery.{family}"):
+            module = import_module(f"largepen.gallery.{family}")
+            yield from ((name, getattr(module, name)) for name in getattr(module, "__all__", ()))
+
+
+def names() -> list[str]:
+    """Return the names of the gallery's problems."""
+    return [name for name, _ in _builders()]
+
+
+def builder(name: str) -> Callable[..., Problem]:
+    """Return the function that builds a problem."""
+    for known, function in _builders():
+        if known == name:
+            return function
+    close = difflib.get_close_matches(str(name).lower(), names(), n=1)
+    guess = f"; did you mean {close[0]!r}?" if close else "."
+    raise ValueError(f"the gallery has no problem {name!r}{guess} It has: {', '.join(names())}")
+
+
+def description(name: str) -> str:
+    """Return a problem's one-line description."""
+    return (inspect.getdoc(builder(name)) or "").partition("\n")[0]
+
+
+def defaults(name: str) -> dict[str, Any]:
+    """Return a problem's parameters, with their default values."""
+    return {p.name: p.default for p in inspect.signature(builder(name)).parameters.values()}
+
+
+def load(name: str, /, **params: Any) -> Problem:
+    """Build a gallery problem.
+
+    Parameters
+    ----------
+    name : str
+        One of `names`.
+    **params
+        Any of its `defaults`, in either case. A value may be text, as on a command line.
+
+    Returns
+    -------
+    Problem
+
+    Raises
+    ------
+    ValueError
+        For an unknown name or parameter, or a value of the wrong kind or out of range.
+    """
+    known = defaults(name)
+    spellings = {key.lower(): key for key in known}
+    values = {}
+    for given, value in params.items():
+        key = spellings.get(given.lower())
+        if key is None:
+            raise ValueError(f"{name} has no parameter {given!r}. It has: {', '.join(known)}")
+        values[key] = _like(known[key], value, f"parameter {key} of {name}")
+    return builder(name)(**values)
+
+
+def _like(default: Any, value: Any, label: str) -> Any:
+    """`value`, converted to the type of `default`."""
+    if isinstance(value, str) and not isinstance(default, str):
+        value = _parsed(value)
+    if isinstance(default, bool):
+        if value not in (True, False):
+            raise ValueError(f"{label} must be true or false, not {value!r}")
+        return bool(value)
+    if isinstance(default, int | float):
+        if isinstance(value, bool) or not isinstance(value, numbers.Real) or math.isnan(value):
+            raise ValueError(f"{label} must be a number, not {value!r}")
+        if isinstance(default, int) and not float(value).is_integer():
+            raise ValueError(f"{label} must be a whole number, not {value!r}")
+        return type(default)(value)
+    return value
+
+
+def _parsed(text: str) -> Any:
+    words = {"true": True, "false": False, "none": None}
+    for parse in (lambda word: words[word.lower()], int, float):
+        try:
+            return parse(text)
+        except (KeyError, ValueError):
+            continue
+    return text
