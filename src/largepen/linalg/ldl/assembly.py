@@ -9,36 +9,42 @@ from largepen.arrays import Indices, Mask, Vector
 from largepen.linalg.matrices import SparseMatrix
 from largepen.linalg.threads import kernel
 
+_SAME, _CHANGED, _NOT_FINITE = range(3)  # the entries off the diagonal, since the last fill
+
 
 class GrowingPattern:
     """The union of the patterns of all the matrices seen so far."""
 
-    def __init__(self, first: SparseMatrix) -> None:
-        self.union = first
+    def __init__(self) -> None:
+        self._given: SparseMatrix | None = None
 
     def embed(self, matrix: SparseMatrix) -> SparseMatrix:
         """Store `matrix` in the union, whose index arrays are replaced only if it has to grow."""
-        union = self.union
-        if matrix.indices is union.indices and matrix.indptr is union.indptr:
-            return matrix
-        if np.array_equal(matrix.indptr, union.indptr) and np.array_equal(
-            matrix.indices, union.indices
-        ):
-            return union.with_data(matrix.data)
-        keys, known = _keys(matrix), _keys(union)
+        if matrix is not self._given:
+            self._stored = matrix if self._given is None else _in_union(matrix, self._stored)
+            self._given = matrix
+        return self._stored
+
+
+def _in_union(matrix: SparseMatrix, union: SparseMatrix) -> SparseMatrix:
+    if matrix.indices is union.indices and matrix.indptr is union.indptr:
+        return matrix
+    if np.array_equal(matrix.indptr, union.indptr) and np.array_equal(
+        matrix.indices, union.indices
+    ):
+        return union.with_data(matrix.data)
+    keys, known = _keys(matrix), _keys(union)
+    places = np.searchsorted(known, keys)
+    new = np.append(known, -1)[places] != keys
+    if new.any():
+        known = np.insert(known, places[new], keys[new])
         places = np.searchsorted(known, keys)
-        new = np.append(known, -1)[places] != keys
-        if new.any():
-            known = np.insert(known, places[new], keys[new])
-            places = np.searchsorted(known, keys)
-            rows, columns = np.divmod(known, matrix.shape[1])
-            indptr = np.searchsorted(rows, np.arange(matrix.shape[0] + 1)).astype(np.int32)
-            self.union = SparseMatrix(
-                indptr, columns.astype(np.int32), np.zeros(len(known)), matrix.shape
-            )
-        data = np.zeros(len(known))
-        data[places] = matrix.data
-        return self.union.with_data(data)
+        rows, columns = np.divmod(known, matrix.shape[1])
+        indptr = np.searchsorted(rows, np.arange(matrix.shape[0] + 1)).astype(np.int32)
+        union = SparseMatrix(indptr, columns.astype(np.int32), np.zeros(len(known)), matrix.shape)
+    data = np.zeros(len(known))
+    data[places] = matrix.data
+    return union.with_data(data)
 
 
 def _keys(matrix: SparseMatrix) -> np.ndarray:
@@ -85,22 +91,26 @@ def _fill_rows(
     source: Indices,
     values: Vector,
     weights: Vector,
-) -> bool:
-    """Copy a block's `data`, add ``sign * shift`` to its diagonal, and say if all is finite."""
+    state: int,
+) -> int:
+    """Copy a block's `data` and add ``sign * shift`` to its diagonal. Return the new `state`."""
     poison = 0.0
     for i in range(len(shift)):
         row = first + i
         held = shift[i] == np.inf
         last = indptr[row + 1] - 1
-        for k in range(np.uint32(indptr[row]), np.uint32(last)):
-            dropped = held or weights[np.uint32(indices[k])] == 0.0
-            values[k] = 0.0 if dropped else data[np.uint32(source[k])]
-            poison += 0.0 * values[k]
+        if held != (weights[row] == 0.0):
+            state = _CHANGED
+        if state == _CHANGED:
+            for k in range(np.uint32(indptr[row]), np.uint32(last)):
+                dropped = held or weights[np.uint32(indices[k])] == 0.0
+                values[k] = 0.0 if dropped else data[np.uint32(source[k])]
+                poison += 0.0 * values[k]
         diagonal = sign * shift[i] + (data[source[last]] if source[last] >= 0 else 0.0)
         values[last] = sign if held else diagonal
         weights[row] = 0.0 if held else 1.0 / np.sqrt(max(1.0, abs(diagonal)))
         poison += 0.0 * values[last]
-    return poison == 0.0
+    return state if poison == 0.0 else _NOT_FINITE
 
 
 class Triangle:
@@ -130,13 +140,25 @@ class Triangle:
         size = self.indptr[-1]
         self.indices, self._source = indices[:size], source[:size]
         self.values, self.weights = np.zeros(size), np.zeros(self.order)
+        self._filled_from: tuple[Vector | None, Vector | None] = (None, None)
 
     def fill(self, hessian: Vector, jacobian: Vector, d: Vector, e: Vector) -> bool:
         """Overwrite `values` from the stored entries of H and J; False if any is not finite."""
         arrays = (self.indptr, self.indices, self._source, self.values, self.weights)
-        return _fill_rows(0, hessian, d, 1.0, *arrays) and _fill_rows(
-            self.n, jacobian, e, -1.0, *arrays
-        )
+        same = hessian is self._filled_from[0] and jacobian is self._filled_from[1]
+        state = _fill_rows(0, hessian, d, 1.0, *arrays, _SAME if same else _CHANGED)
+        if state != _NOT_FINITE:
+            state = _fill_rows(self.n, jacobian, e, -1.0, *arrays, state)
+        self._filled_from = (None, None) if state == _NOT_FINITE else (hessian, jacobian)
+        return state != _NOT_FINITE
+
+    def right_hand_side(self, rx: Vector, ry: Vector) -> Vector:
+        """Join the two parts, with zero where a row is held or dropped."""
+        if len(rx) != self.n or len(ry) != self.m:
+            raise ValueError(f"expected {self.n} and {self.m} entries, not {len(rx)} and {len(ry)}")
+        rhs = np.concatenate((rx, ry), dtype=float)
+        rhs[self.weights == 0.0] = 0.0
+        return rhs
 
     @cached_property
     def by_columns(self) -> scipy.sparse.csc_array:

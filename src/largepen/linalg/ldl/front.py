@@ -1,0 +1,185 @@
+"""Partial LDL^T of one dense front, with 1-by-1 and 2-by-2 threshold pivots.
+
+The front is the lower triangle of a column-major square of order `size`. As in LAPACK's dlasyf,
+the updates of a panel of pivots are put off: `panel` holds their columns of L D, a candidate's
+column is brought up to date when it is examined, and the rest when the panel is full.
+"""
+
+import numpy as np
+
+from largepen.linalg.ldl.pointers import Pointer, at, call_fortran, routine
+
+PANEL = 32
+BLAS_ROWS = 20  # with fewer, plain loops beat a call
+UPDATE_COLUMNS = 64  # of the trailing triangle, in one product
+SAFE_GROWTH = 100.0  # a 1-by-1 pivot whose multipliers are under this needs no rival
+RELAXATION = 1e3
+NO_LIMIT = 1e100
+PLAIN, TRANSPOSED = np.uint8(ord("N")), np.uint8(ord("T"))
+
+Blas = tuple[int, int]
+
+
+@routine
+def _current_column(
+    front: Pointer, size: int, first: int, k: int, c: int, panel: Pointer, out: Pointer, blas: Blas
+) -> float:
+    """Put rows k... of column c, less pivots first...k, in `out`; return max |off-diagonal|."""
+    for i in range(k, c):
+        out[i] = front[c + i * size]
+    column = at(front, c * size)
+    for i in range(c, size):
+        out[i] = column[i]
+    if size - k >= BLAS_ROWS and k - first > 2:
+        factor, row = at(front, k + first * size), at(panel, c)
+        call_fortran(
+            blas[0], (PLAIN, size - k, k - first, -1.0, factor, size, row, size, 1.0, at(out, k), 1)
+        )
+    else:
+        for t in range(first, k):
+            weight, column = panel[c + (t - first) * size], at(front, t * size)
+            if weight != 0.0:
+                for i in range(k, size):
+                    out[i] -= weight * column[i]
+    diagonal, out[c], largest = out[c], 0.0, 0.0
+    for i in range(k, size):
+        largest = abs(out[i]) if abs(out[i]) > largest else largest
+    out[c] = diagonal
+    return largest
+
+
+@routine
+def _update_rest(front: Pointer, size: int, first: int, k: int, panel: Pointer, blas: Blas) -> None:
+    """Subtract pivots first...k from rows and columns k...."""
+    if size - k >= BLAS_ROWS // 2 and k - first > 1:
+        for j in range(k, size, UPDATE_COLUMNS):
+            rows, columns = size - j, min(UPDATE_COLUMNS, size - j)
+            a, b, c = at(front, j + first * size), at(panel, j), at(front, j + j * size)
+            call_fortran(
+                blas[1],
+                (PLAIN, TRANSPOSED, rows, columns, k - first, -1.0, a, size, b, size, 1.0, c, size),
+            )
+        return
+    for j in range(k, size):
+        target = at(front, j * size)
+        for t in range(first, k):
+            weight, column = panel[j + (t - first) * size], at(front, t * size)
+            if weight != 0.0:
+                for i in range(j, size):
+                    target[i] -= weight * column[i]
+
+
+@routine
+def _bring_forward(
+    front: Pointer, size: int, rows: Pointer, panel: Pointer, width: int, k: int, c: int
+) -> None:
+    """Exchange k and c > k. The new column k is not written: it is already in the panel."""
+    rows[k], rows[c] = rows[c], rows[k]
+    for t in range(k):
+        column = at(front, t * size)
+        column[k], column[c] = column[c], column[k]
+    for t in range(width):
+        column = at(panel, t * size)
+        column[k], column[c] = column[c], column[k]
+    old, new = at(front, k * size), at(front, c * size)
+    new[c] = old[k]
+    for i in range(k + 1, c):
+        front[c + i * size] = old[i]
+    for i in range(c + 1, size):
+        new[i] = old[i]
+
+
+@routine
+def _pair_growth(u: Pointer, v: Pointer, k: int, size: int, c: int, r: int) -> float:
+    """The largest multiplier of the 2-by-2 pivot (c, r), whose columns are u and v."""
+    a, b, d = u[c], u[r], v[r]
+    determinant = abs(a * d - b * b)
+    if not determinant > 0.5 * b * b:
+        return np.inf
+    largest = 0.0
+    for i in range(k, size):
+        bound = abs(u[i]) * (abs(d) + abs(b)) + abs(v[i]) * (abs(a) + abs(b))
+        if bound > largest and i != c and i != r:
+            largest = bound
+    return largest / determinant
+
+
+@routine
+def eliminate(
+    front: Pointer,
+    size: int,
+    summed: int,
+    rows: Pointer,
+    max_growth: float,
+    may_delay: int,
+    inverse: Pointer,
+    panel: Pointer,
+    blas: Blas,
+) -> tuple[int, int]:
+    """Eliminate among the first `summed` rows; return the counts of pivots and of negative ones.
+
+    A pivot's multipliers must be under `max_growth`, which gives way if more than `may_delay`
+    rows would be left. `inverse` receives the diagonal and subdiagonal of D^-1, interleaved.
+    """
+    k = first = c = np.intp(0)
+    negatives = failures = 0
+    while k < summed:
+        if failures >= summed - k:
+            if summed - k <= may_delay or max_growth > NO_LIMIT:
+                break
+            max_growth, failures = max_growth * RELAXATION, 0
+        if c < k or c >= summed:
+            c = k
+        u, v = at(panel, (k - first) * size), at(panel, (k - first + 1) * size)
+        growth = _current_column(front, size, first, k, c, panel, u, blas) / abs(u[c])
+        r, paired = c, False
+        if not growth <= SAFE_GROWTH:
+            link = 0.0
+            for i in range(k, summed):
+                if abs(u[i]) > link and i != c:
+                    r, link = i, abs(u[i])
+        chosen = c
+        if r != c:
+            rival = _current_column(front, size, first, k, r, panel, v, blas) / abs(v[r])
+            pair = _pair_growth(u, v, k, size, c, r)
+            if pair < growth and pair < rival:
+                growth, paired = pair, True
+            elif rival < growth:
+                growth, chosen = rival, r
+                for i in range(k, size):
+                    u[i] = v[i]
+        c += 1
+        if not growth <= max_growth:
+            failures += 1
+            continue
+
+        failures = 0
+        if chosen != k:
+            _bring_forward(front, size, rows, panel, k - first + 2, k, chosen)
+        left = at(front, k * size)
+        if paired:
+            r = chosen if r == k else r
+            if r != k + 1:
+                _bring_forward(front, size, rows, panel, k - first + 2, k + 1, r)
+            determinant = u[k] * v[k + 1] - u[k + 1] * u[k + 1]
+            a, b, d = v[k + 1] / determinant, -u[k + 1] / determinant, u[k] / determinant
+            right = at(left, size)
+            left[k + 1] = 0.0
+            for i in range(k + 2, size):
+                left[i], right[i] = a * u[i] + b * v[i], b * u[i] + d * v[i]
+            inverse[2 * k], inverse[2 * k + 1] = a, b
+            inverse[2 * k + 2], inverse[2 * k + 3] = d, 0.0
+            negatives += 1 if determinant < 0.0 else 2 * (a < 0.0)
+            k += 2
+        else:
+            a = 1.0 / u[k]
+            for i in range(k + 1, size):
+                left[i] = a * u[i]
+            inverse[2 * k], inverse[2 * k + 1] = a, 0.0
+            negatives += a < 0.0
+            k += 1
+        if k - first >= PANEL:
+            _update_rest(front, size, first, k, panel, blas)
+            first = k
+    _update_rest(front, size, first, k, panel, blas)
+    return k, negatives

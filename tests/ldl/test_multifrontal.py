@@ -1,0 +1,97 @@
+"""The parts of the sparse factorisation, on patterns of many shapes."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from largepen.linalg.ldl.assembly import GrowingPattern, Triangle
+from largepen.linalg.ldl.multifrontal import Multifrontal
+from largepen.linalg.ldl.ordering import minimum_degree
+from largepen.linalg.ldl.symbolic import Analysis
+from largepen.linalg.matrices import SparseMatrix
+
+
+def random_symmetric(seed):
+    """From forests to full matrices, some made of blocks so that rows are indistinguishable."""
+    rng = np.random.default_rng(seed)
+    order, block = rng.integers(1, 60), rng.integers(1, 4)
+    pattern = rng.random((order, order)) < 10 ** rng.uniform(-0.5, 1.2) / order
+    pattern = np.kron(pattern, np.ones((block, block)))
+    half = pattern * rng.standard_normal(pattern.shape)
+    return half + half.T
+
+
+def triangle(a, n):
+    h, j = SparseMatrix.from_scipy(a[:n, :n]), SparseMatrix.from_scipy(a[n:, :n])
+    return Triangle(h, j, None), h.data, j.data
+
+
+def order_of(a):
+    graph = sp.csr_array(sp.triu(a, 1) + sp.tril(a, -1))
+    return minimum_degree(graph.indptr.astype(np.int32), graph.indices.astype(np.int32))
+
+
+def test_predicted_fill_is_that_of_elimination_in_the_chosen_order():
+    for seed in range(60):
+        a = random_symmetric(seed)
+        order = order_of(sp.csr_array(a))
+        assert sorted(order) == list(range(len(a)))
+        filled = (a != 0)[np.ix_(order, order)] | np.eye(len(a), dtype=bool)
+        for k in range(len(a)):
+            filled[k:, k:] |= np.outer(filled[k:, k], filled[k:, k])
+        assert Analysis(triangle(a, len(a))[0]).fill.nonzeros == np.tril(filled).sum()
+
+
+def test_ordering_of_a_grid_is_far_better_than_its_band():
+    side = 60
+    line = sp.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(side, side))
+    grid = SparseMatrix.from_scipy(sp.kronsum(line, line))
+    fill = Analysis(Triangle(grid, SparseMatrix.zero(0, side**2), None)).fill
+    assert fill.nonzeros < 0.3 * side**3
+
+
+@pytest.mark.parametrize("tightenings", [0, 2])
+def test_inertia_and_solution_with_tiny_diagonals(tightenings):
+    convex = 0
+    for seed in range(150):
+        a = random_symmetric(seed)
+        rng = np.random.default_rng(seed)
+        n = rng.integers(1, len(a) + 1)
+        a[n:, n:] = 0.0
+        a[:n, :n] *= rng.choice([0.0, 1e-8, 1e-2])
+        shifts = 10.0 ** rng.uniform(-7, 1, len(a))
+        matrix, *entries = triangle(a, n)
+        matrix.fill(*entries, shifts[:n], shifts[n:])
+        a += np.diag(np.concatenate([shifts[:n], -shifts[n:]]))
+        factors = Multifrontal(Analysis(matrix))
+        for _ in range(tightenings):
+            assert factors.tighten()
+        expected = np.count_nonzero(np.linalg.eigvalsh(a) < 0) == matrix.m
+        assert (factors.factorize(matrix.values) == matrix.m) == expected
+        if expected:
+            convex += 1
+            x = factors.solve(np.ones(len(a)))
+            assert np.abs(a @ x - 1).max() < 1e-8 * np.abs(x).max()
+    assert 50 < convex < 140
+
+
+def test_storage_grows_when_it_runs_out():
+    a = random_symmetric(3)
+    matrix, *entries = triangle(a, len(a))
+    matrix.fill(*entries, np.full(len(a), 100.0), np.zeros(0))
+    factors = Multifrontal(Analysis(matrix))
+    factors._allocate(1, 1)
+    assert factors.factorize(matrix.values) == 0
+    x = factors.solve(np.ones(len(a)))
+    np.testing.assert_allclose(a @ x + 100 * x, 1.0)
+
+
+def test_a_pattern_inside_the_union_does_not_replace_it():
+    patterns = GrowingPattern()
+    first, second = np.triu(np.ones((3, 3))), np.array([[0, 0, 0], [2.0, 0, 0], [0, 0, 3]])
+    patterns.embed(SparseMatrix.from_scipy(first))
+    union = patterns.embed(SparseMatrix.from_scipy(second))
+    again = patterns.embed(SparseMatrix.from_scipy(first))
+    assert again.indices is union.indices
+    np.testing.assert_array_equal(union.to_scipy().toarray(), second)
+    np.testing.assert_array_equal(again.to_scipy().toarray(), first)
