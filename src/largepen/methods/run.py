@@ -123,7 +123,7 @@ class Run:
             observe(self)
         solved = errors.worst <= tol
         if not solved:
-            if min(point.f, latest.fun) < UNBOUNDED_OBJECTIVE and errors.violation <= tol:
+            if point.f < UNBOUNDED_OBJECTIVE and errors.violation <= self._blur(point):
                 raise Halt(Status.UNBOUNDED)
             self.space.poll()
         if self.iterations >= self.options.max_iterations:
@@ -150,6 +150,10 @@ class Run:
         """Tell the user of a choice, and the reason for it."""
         if text not in self.notes:
             self.notes.append(text)
+
+    def _blur(self, point: Point) -> float:
+        """The violation that round-off alone explains, far from the origin."""
+        return self.options.tol + 1e-12 * self.space.max_norm(point.x)
 
     def _improves(self, new: Iterate) -> bool:
         old, tol = self.best, self.options.tol
