@@ -75,6 +75,18 @@ def test_inertia_and_solution_with_tiny_diagonals(tightenings):
     assert 50 < convex < 140
 
 
+def test_any_order_gives_the_solution():
+    for seed in range(30):
+        a = random_symmetric(seed)
+        matrix, *entries = triangle(a, len(a))
+        matrix.fill(*entries, np.full(len(a), 100.0), np.zeros(0))
+        order = np.random.default_rng(seed).permutation(len(a)).astype(np.int32)
+        factors = Multifrontal(Analysis(matrix, order))
+        assert factors.factorize(matrix.values) == 0
+        x = factors.solve(np.ones(len(a)))
+        np.testing.assert_allclose(a @ x + 100 * x, 1.0)
+
+
 def test_storage_grows_when_it_runs_out():
     a = random_symmetric(3)
     matrix, *entries = triangle(a, len(a))

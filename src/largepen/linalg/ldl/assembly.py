@@ -17,6 +17,7 @@ class GrowingPattern:
 
     def __init__(self) -> None:
         self._given: SparseMatrix | None = None
+        self._stored: SparseMatrix
 
     def embed(self, matrix: SparseMatrix) -> SparseMatrix:
         """Store `matrix` in the union, whose index arrays are replaced only if it has to grow."""

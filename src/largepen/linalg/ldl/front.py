@@ -7,7 +7,7 @@ column is brought up to date when it is examined, and the rest when the panel is
 
 import numpy as np
 
-from largepen.linalg.ldl.pointers import Pointer, at, call_fortran, routine
+from largepen.linalg.ldl.pointers import Pointer, at, call_fortran, routine, word
 
 PANEL = 32
 BLAS_ROWS = 20  # with fewer, plain loops beat a call
@@ -121,7 +121,7 @@ def eliminate(
     A pivot's multipliers must be under `max_growth`, which gives way if more than `may_delay`
     rows would be left. `inverse` receives the diagonal and subdiagonal of D^-1, interleaved.
     """
-    k = first = c = np.intp(0)
+    k = first = c = word(0)
     negatives = failures = 0
     while k < summed:
         if failures >= summed - k:

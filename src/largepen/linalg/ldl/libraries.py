@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 from scipy.linalg.lapack import dsytrf, dsytrs
 
-from largepen.arrays import Vector
+from largepen.arrays import Indices, Vector
 from largepen.linalg.ldl.assembly import Triangle
 from largepen.linalg.ldl.factorization import SINGULAR
 
@@ -41,13 +41,20 @@ class Dense:
         return False
 
 
-def feral_matrix(matrix: Triangle) -> Any:
+def _feral_matrix(matrix: Triangle) -> Any:
     """The pattern of `matrix` in feral's format, with every entry 1."""
     import feral
 
     columns = matrix.by_columns
     indptr, indices = columns.indptr.astype(np.int64), columns.indices.astype(np.int64)
     return feral.CscMatrix(matrix.order, indptr, indices, np.ones(len(indices)))
+
+
+def nested_dissection(matrix: Triangle) -> Indices:
+    """feral's multilevel ordering: ten times as slow as minimum degree, better on 3-D meshes."""
+    import feral
+
+    return np.array(feral.analyze(_feral_matrix(matrix), ordering="metis").perm, np.int32)
 
 
 class Feral:
@@ -57,7 +64,7 @@ class Feral:
         import feral
 
         self._positions = matrix.by_columns.data
-        self._matrix = feral_matrix(matrix)
+        self._matrix = _feral_matrix(matrix)
         self._solver = feral.Solver(parallel=False)  # its thread pool hangs after a fork
 
     def factorize(self, values: Vector) -> int:

@@ -163,7 +163,7 @@ class Multifrontal:
     """The `Factorization` for sparse matrices."""
 
     def __init__(self, analysis: Analysis) -> None:
-        self._tree = analysis.tree
+        self._tree: tuple = analysis.tree
         fronts, n = self._tree[0], analysis.matrix.order
         self._limits = list(GROWTH_LIMITS)
         self._blocks = np.zeros(len(fronts), _BLOCK)
@@ -182,8 +182,9 @@ class Multifrontal:
 
     def factorize(self, values: Vector) -> int:
         while True:
+            inputs: tuple = *self._tree, values, self._limits[0], blas_addresses()
             space = self._blocks, self._rows, self._factor, self._inverse, self._stack, self._work
-            negatives = _factorize(*self._tree, values, self._limits[0], blas_addresses(), *space)
+            negatives = _factorize(*(inputs + space))
             if negatives != OUT_OF_SPACE:
                 return negatives
             rows, entries = 2 * len(self._rows), 2 * len(self._factor)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from largepen.arrays import Indices
-from largepen.linalg.ldl.pointers import Pointer, at, routine
+from largepen.linalg.ldl.pointers import Pointer, at, routine, word
 from largepen.linalg.threads import kernel
 
 NONE = -1
@@ -170,13 +170,13 @@ def _eliminate(
         else:
             node.weight = 1
             _link(nodes, heads, i)
-    free, done, least = np.intp(indptr[n]), np.intp(0), 0
+    free, done, least = word(indptr[n]), word(0), 0
     while done < sparse:
         if free + n > len(lists):
             return False
         while heads[least] == NONE:
             least += 1
-        pivot = np.intp(heads[least])
+        pivot = word(heads[least])
         own = nodes[pivot]
         heads[least] = own.next
         if own.next != NONE:
@@ -189,7 +189,7 @@ def _eliminate(
         for k in range(count):
             node = nodes[clique[k]]
             if node.length == 1:  # no neighbour outside the clique, so it causes no fill
-                done = _emit(nodes, np.intp(clique[k]), order, done)
+                done = _emit(nodes, word(clique[k]), order, done)
             if node.weight > 0:
                 own.degree += node.weight
                 clique[own.length] = clique[k]
@@ -199,7 +199,7 @@ def _eliminate(
             node = nodes[clique[k]]
             node.degree = min(node.degree + own.degree, sparse - done) - node.weight
             least = min(least, node.degree)
-            _link(nodes, heads, np.intp(clique[k]))
+            _link(nodes, heads, word(clique[k]))
     return True
 
 

@@ -9,6 +9,7 @@ from functools import cache
 from typing import Any, cast
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -17,14 +18,14 @@ from numba.extending import get_cython_function_address, intrinsic
 from largepen.linalg.threads import Function
 
 Pointer = Any
+# Applied to literals and int32 values that reach a routine, so that it is compiled only once.
+word: Any = np.intp
 
 
 def routine(function: Function) -> Function:
     """Compile a part of a kernel. It cannot allocate, and Python cannot call it."""
-    compile_ = numba.njit(
-        error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False
-    )
-    return cast(Function, compile_(function))
+    bare: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return cast(Function, numba.njit(error_model="numpy", **bare)(function))
 
 
 def _at(_: Any, base: Any, offset: Any) -> Any:
@@ -45,7 +46,7 @@ def _call_fortran(_: Any, address: Any, arguments: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         pointers = []
         for kind, value in zip(arguments, cgutils.unpack_tuple(builder, values[1]), strict=True):
-            if isinstance(kind, types.Integer) and kind.bitwidth > 32:
+            if kind == types.int64 or isinstance(kind, types.IntegerLiteral):
                 value = builder.trunc(value, ir.IntType(32))
             if not isinstance(kind, types.CPointer):
                 value = cgutils.alloca_once_value(builder, value)

@@ -9,7 +9,7 @@ from largepen.arrays import Indices, Vector
 from largepen.linalg.ldl.assembly import Triangle
 from largepen.linalg.ldl.factorization import Fill
 from largepen.linalg.ldl.ordering import NONE, minimum_degree
-from largepen.linalg.ldl.pointers import at, routine
+from largepen.linalg.ldl.pointers import at, routine, word
 from largepen.linalg.threads import kernel
 
 # A model of the time that a front takes, in nanoseconds. Only the ratios matter.
@@ -163,18 +163,18 @@ def _amalgamate(
     n = len(order)
     child, sibling, widest = at(work, 0), at(work, n + 1), at(work, 2 * n + 2)
     for k in range(n):
-        v = np.intp(order[k])
-        rest = np.intp(rests[v])
+        v = word(order[k])
+        rest = word(rests[v])
         if widest[v] != NONE:
-            _merge_if_cheaper(np.intp(widest[v]), v, rest, top, pivots, rests, zeros)
-        c, kept = np.intp(child[v]), np.intp(NONE)
+            _merge_if_cheaper(word(widest[v]), v, rest, top, pivots, rests, zeros)
+        c, kept = word(child[v]), word(NONE)
         while c != NONE:
             if top[c] == c and not _merge_if_cheaper(c, v, rest, top, pivots, rests, zeros):
                 # Siblings may join each other: the many columns under a few dense rows.
                 union = min(rest + 1, rests[c] + rests[kept])
                 if kept == NONE or not _merge_if_cheaper(c, kept, union, top, pivots, rests, zeros):
                     kept = c
-            c = np.intp(sibling[c])
+            c = word(sibling[c])
         above = parent[v]
         sibling[v], child[above] = child[above], v
         if widest[above] == NONE or rest >= rests[widest[above]]:
@@ -245,9 +245,9 @@ def _filled(size: int, value: int = 0) -> Indices:
 
 
 class Analysis:
-    """The symbolic factorisation of a pattern. Only `fill` is computed at once."""
+    """The symbolic factorisation in a given order, or by minimum degree. `tree` is lazy."""
 
-    def __init__(self, matrix: Triangle) -> None:
+    def __init__(self, matrix: Triangle, order: Indices | None = None) -> None:
         self.matrix, n = matrix, matrix.order
         indptr = _filled(n + 1)
         degrees = np.diff(matrix.indptr) + np.bincount(matrix.indices, minlength=n) - 2
@@ -256,7 +256,9 @@ class Analysis:
         _adjacency(matrix.indptr, matrix.indices, indptr[:n].copy(), neighbours, self._positions)
         self._graph = graph = indptr, neighbours
 
-        order, self._parent = minimum_degree(*graph), _filled(n)
+        if order is None:
+            order = minimum_degree(*graph)
+        self._parent = _filled(n)
         _elimination_tree(*graph, order, _filled(n, NONE), self._parent)
         self._order = self._regroup(order, np.arange(n + 1, dtype=np.int32), _filled(n, 1))
         self._counts = _filled(n + 1)
@@ -287,6 +289,6 @@ class Analysis:
         fronts["parent"], fronts["child"] = front_of[self._parent[tops]], NONE
         _list_rows(*self._graph, order, front_of, matrix.n, fronts, rows)
 
-        entries = _filled(n + 1), *np.empty((2, len(matrix.indices)), np.int32)
+        entries = _filled(n + 1), np.empty_like(matrix.indices), np.empty_like(matrix.indices)
         _list_entries(*self._graph, self._positions, order, matrix.indptr[1:] - 1, *entries)
         return fronts, rows, *entries
