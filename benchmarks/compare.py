@@ -1,0 +1,162 @@
+"""Run largepen, Ipopt and SciPy's trust-constr side by side on a folder of SIF files.
+
+All are judged by the test in optimality.py, whatever they claim. Writes results.jsonl, table.md
+and profile.svg (a Dolan-More performance profile). Needs: pip install 'largepen[bench]'
+"""
+
+import argparse
+import json
+import multiprocessing
+from dataclasses import asdict, dataclass
+from importlib.util import find_spec
+from multiprocessing.connection import Connection
+from pathlib import Path
+
+from comparison_report import Outcome, draw_profile, problem_table, summary_table
+from optimality import TOLERANCE, kkt_errors
+from peers import SOLVERS
+
+import largepen
+
+ROOT = Path(__file__).resolve().parent.parent
+OVERRUN = 1.5  # times the limit, after which a run has failed
+GRACE_SECONDS = 30.0  # for reading and compiling, before a silent worker is killed
+REPEAT_SECONDS = 5.0  # a slower run is not worth repeating
+
+
+@dataclass
+class Case:
+    """A SIF file, and the values of its parameters."""
+
+    path: Path
+    params: dict
+
+
+def list_cases(folder: Path, listing: Path | None, only: list[str] | None) -> list[Case]:
+    """The problems to run. Raises ValueError for a name that has no file."""
+    files = {path.stem: path for path in sorted(folder.glob("*.[Ss][Ii][Ff]"))}
+    wanted = [{"name": name} for name in files]
+    if listing:
+        wanted = [json.loads(line) for line in listing.read_text().splitlines() if line.strip()]
+    if not all(isinstance(entry, dict) and "name" in entry for entry in wanted):
+        raise ValueError(f'each line of {listing} must be an object with a "name"')
+    wanted = [entry for entry in wanted if not only or entry["name"] in only]
+    names = {entry["name"] for entry in wanted}
+    if missing := (names - set(files)) | (set(only or ()) - names):
+        raise ValueError(f"no such problem: {', '.join(sorted(missing))}")
+    if not wanted:
+        raise ValueError(f"no SIF file in {folder}")
+    return [Case(files[entry["name"]], entry.get("params") or {}) for entry in wanted]
+
+
+def measure(case: Case, solver: str, time_limit: float, repeats: int) -> Outcome:
+    """Solve a freshly read problem `repeats` times, and judge the quickest run."""
+    runs = []
+    while len(runs) < repeats and not (runs and runs[-1].seconds > min(REPEAT_SECONDS, time_limit)):
+        problem = largepen.read_sif(case.path, params=case.params)
+        runs.append(SOLVERS[solver](problem, time_limit))
+    run = min(runs, key=lambda run: run.seconds)
+    violation, optimality = kkt_errors(problem, run.x, run.y)
+    solved = max(violation, optimality) <= TOLERANCE and run.seconds <= OVERRUN * time_limit
+    return Outcome(
+        case.path.stem,
+        solver,
+        problem.n,
+        problem.m,
+        solved,
+        run.seconds,
+        run.callback_seconds,
+        int(run.iterations),
+        float(problem.objective(run.x)),
+        f"violation {violation:.0e}, optimality {optimality:.0e}",
+    )
+
+
+def _serve(pipe: Connection) -> None:
+    while True:
+        case, solver, *settings = pipe.recv()
+        try:
+            pipe.send(measure(case, solver, *settings))
+        except Exception as error:  # one failure must not end the comparison
+            pipe.send(Outcome(case.path.stem, solver, note=f"{type(error).__name__}: {error}"))
+
+
+class Worker:
+    """A process for the solvers, replaced when one of them hangs or crashes."""
+
+    def __init__(self) -> None:
+        self._process = None
+
+    def measure(self, case: Case, solver: str, time_limit: float, repeats: int) -> Outcome:
+        if self._process is None:
+            context = multiprocessing.get_context("spawn")
+            self._pipe, far_end = context.Pipe()
+            self._process = context.Process(target=_serve, args=(far_end,), daemon=True)
+            self._process.start()
+            far_end.close()
+        try:
+            self._pipe.send((case, solver, time_limit, repeats))
+            if self._pipe.poll(GRACE_SECONDS + OVERRUN * time_limit + repeats * REPEAT_SECONDS):
+                return self._pipe.recv()
+            note = "killed: no answer in time"
+        except (EOFError, OSError):
+            note = "crashed"
+        self.close()
+        return Outcome(case.path.stem, solver, note=note)
+
+    def close(self) -> None:
+        if self._process is not None:
+            self._process.kill()
+            self._process.join()
+            self._process = None
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("folder", nargs="?", type=Path, default=ROOT / "problems" / "cutest_like")
+    add("--list", type=Path, help='lines like {"name": "DTOC3", "params": {"N": 5000}}')
+    add("--only", nargs="+", metavar="NAME")
+    add("--solvers", nargs="+", choices=list(SOLVERS), default=list(SOLVERS))
+    add("--time-limit", type=float, default=60.0, help="seconds a solve (default 60)")
+    add("--repeats", type=int, default=2, help="runs, of which the quickest counts (default 2)")
+    add("--output", type=Path, default=ROOT / "benchmarks" / "results", help="a folder")
+    return parser
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = _parser()
+    args = parser.parse_args(argv)
+    if args.repeats < 1 or not args.time_limit > 0:
+        parser.error("--repeats and --time-limit must be positive")
+    for module in ["matplotlib"] + ["cyipopt"] * ("ipopt" in args.solvers):
+        if find_spec(module) is None:
+            parser.error(f"{module} is missing: pip install 'largepen[bench]'")
+    try:
+        cases = list_cases(args.folder, args.list, args.only)
+    except (ValueError, OSError) as error:
+        parser.error(str(error))
+
+    args.output.mkdir(parents=True, exist_ok=True)
+    worker, results = Worker(), []
+    with (args.output / "results.jsonl").open("w") as log:
+        for case in cases:
+            results.append({})
+            for solver in args.solvers:
+                outcome = worker.measure(case, solver, args.time_limit, args.repeats)
+                results[-1][solver] = outcome
+                print(json.dumps(asdict(outcome)), file=log, flush=True)
+                verdict = (
+                    f"{outcome.seconds:.3f} s" if outcome.solved else f"failed: {outcome.note}"
+                )
+                print(f"{outcome.problem:12} {solver:13} {verdict}", flush=True)
+    worker.close()
+
+    summary = summary_table(results)
+    (args.output / "table.md").write_text(f"{summary}\n{problem_table(results)}")
+    draw_profile(results, args.output / "profile.svg")
+    print(f"\n{summary}\nWrote table.md, profile.svg and results.jsonl in {args.output}")
+
+
+if __name__ == "__main__":
+    main()
