@@ -1,0 +1,148 @@
+"""From bytes to cards: encodings, fixed and free format, and the three parts of a file."""
+
+import codecs
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from largepen.sif.errors import SIFError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_SYNONYMS = {
+    "ROWS": "GROUPS",
+    "CONSTRAINTS": "GROUPS",
+    "COLUMNS": "VARIABLES",
+    **dict.fromkeys(("RHS", "RHS'"), "CONSTANTS"),
+    **dict.fromkeys(("HESSIAN", "QUADS", "QUADOBJ", "QSECTION"), "QUADRATIC"),
+}
+_INDICATOR = re.compile(
+    r"(NAME|GROUPS|ROWS|CONSTRAINTS|VARIABLES|COLUMNS|CONSTANTS|RHS'?|RANGES|BOUNDS|START +POINT"
+    r"|QUADRATIC|HESSIAN|QUADS|QUADOBJ|QSECTION|ELEMENT +TYPE|ELEMENT +USES|GROUP +TYPE"
+    r"|GROUP +USES|OBJECT +BOUND|ENDATA|ELEMENTS|TEMPORARIES|GLOBALS|INDIVIDUALS|FREE +FORMAT"
+    r"|FIXED +FORMAT)S?(?:\s+|$)(\S*)"
+)
+_COMMENT = re.compile(r"(?<= )\$|(?<=^.{14})\$|(?<=^.{39})\$")
+_NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[ED]([+-]?\d+)?|([+-]\d+))?", re.ASCII)
+_FIELDS = ((1, 3), (4, 14), (14, 24), (24, 36), (39, 49), (49, 61), (24, 65))
+_EXPRESSION_CODES = "AIEFGH"
+
+
+class Card(NamedTuple):
+    """One line. An indicator has its keyword in `section`, and data cards leave that empty."""
+
+    line: int
+    section: str
+    code: str = ""
+    field2: str = ""
+    field3: str = ""
+    field4: str = ""
+    field5: str = ""
+    field6: str = ""
+    expression: str = ""
+    settable: bool = False  # marked $-PARAMETER
+
+    def number(self, text: str, blank: float = 0.0) -> float:
+        """Read a numeric field as Fortran does: blanks are ignored and D marks an exponent."""
+        if not text:
+            return blank
+        match = _NUMBER.fullmatch(text.replace(" ", "").upper())
+        if not match:
+            hint = "numbers go in columns 25-36 and 50-61"
+            raise SIFError(f"{text!r} is not a number ({hint})", self.line)
+        return float(f"{match[1]}e{match[2] or match[3] or 0}")
+
+
+def decode(raw: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return raw.decode(encoding, "replace")
+    head = raw[:200]
+    if 3 * head.count(0) > len(head):  # UTF-16 without a mark
+        little = head[1::2].count(0) > head[::2].count(0)
+        return raw.decode("utf-16-le" if little else "utf-16-be", "replace")
+    raw = raw.removeprefix(codecs.BOM_UTF8)
+    try:
+        return raw.decode()
+    except UnicodeDecodeError:
+        return raw.decode("latin-1")  # only comments can tell one code page from another
+
+
+def split_parts(text: str) -> dict[str, list[Card]]:
+    """The cards of the NAME, ELEMENTS and GROUPS parts, each from its header to its ENDATA."""
+    parts: dict[str, list[Card]] = {}
+    current: list[Card] | None = None
+    free = False
+    # Not splitlines, which also breaks at characters that a Latin-1 comment may hold.
+    lines = text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").split("\n")
+    for number, line in enumerate(lines, 1):
+        if line.startswith("*") or not line.strip(" \t\f\x1a"):
+            continue
+        if current is None and not _opens_part(line, parts, number):
+            continue
+        in_data = len(parts) == 1
+        for card in _free_cards(number, line, in_data) if free else _fixed_cards(number, line):
+            if card.section.endswith("FORMAT"):
+                free = card.section == "FREE FORMAT"
+                continue
+            if current is None:
+                current = parts[card.section] = []
+            current.append(card)
+            if card.section == "ENDATA":
+                current, free = None, False
+                break
+    if not parts:
+        raise SIFError("the file has no NAME card, so it is not in SIF", 1)
+    if current is not None:
+        raise SIFError("the file ends without ENDATA", current[-1].line)
+    return parts
+
+
+def _opens_part(line: str, parts: dict[str, list[Card]], number: int) -> bool:
+    """Whether a line outside any part starts one. Fortran routines may follow the data."""
+    match = _INDICATOR.match(line)
+    keyword = match[1] if match else ""
+    if not parts and keyword != "NAME":
+        raise SIFError(f"expected the NAME card, but found {line.strip()[:30]!r}", number)
+    if keyword in parts:
+        raise SIFError(f"a second {keyword} part starts here", number)
+    return keyword in ("NAME", "ELEMENTS", "GROUPS")
+
+
+def _indicator(number: int, match: re.Match[str]) -> Card:
+    keyword = " ".join(match[1].split())
+    return Card(number, _SYNONYMS.get(keyword, keyword), field3=match[2])
+
+
+def _fixed_cards(number: int, line: str) -> Iterator[Card]:
+    if line[0] not in " \t":
+        match = _INDICATOR.match(line)
+        if not match:
+            hint = "data cards start with a blank, and comments with *"
+            raise SIFError(f"unknown section {line[:30].strip()!r} ({hint})", number)
+        yield _indicator(number, match)
+        return
+    comment = _COMMENT.search(line) if "$" in line else None
+    body = (line[: comment.start()] if comment else line).rstrip()
+    if "\t" in body:
+        raise SIFError("a tab hides which columns the fields are in; use blanks", number)
+    if body:
+        code, two, three, four, five, six, expression = [body[a:b].strip() for a, b in _FIELDS]
+        yield Card(number, "", code, two, three, four, five, six, expression, "$-PARAMETER" in line)
+
+
+def _free_cards(number: int, line: str, in_data: bool) -> Iterator[Card]:
+    for piece in line.split("$")[0].split(";"):
+        if match := _INDICATOR.match(piece.strip()):
+            yield _indicator(number, match)
+        elif piece.strip():
+            strings = [word.strip("_") for word in re.findall(r"_|[^\s_]+", piece)]
+            if len(strings) > 6 and (in_data or piece.lstrip()[0] not in _EXPRESSION_CODES):
+                raise SIFError("a free-format card holds at most six strings", number)
+            code, two, three, four, five, six = (strings + [""] * 6)[:6]
+            expression, settable = "".join(strings[3:]), "$-PARAMETER" in line
+            yield Card(number, "", code, two, three, four, five, six, expression, settable)

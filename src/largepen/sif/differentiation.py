@@ -1,0 +1,74 @@
+"""Exact derivatives of an expression graph, for the types whose G or H cards are missing."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from largepen.sif.graph import Graph
+
+
+class _Expression(np.lib.mixins.NDArrayOperatorsMixin):
+    """A node with operators, so that the rules below read as calculus."""
+
+    def __init__(self, graph: Graph, node: int) -> None:
+        self.graph, self.node = graph, node
+
+    def __array_ufunc__(self, operation: np.ufunc, _: str, *operands: Any) -> "_Expression":
+        return self.combine(operation, *operands)
+
+    def combine(self, operation: Callable[..., Any], *operands: Any) -> "_Expression":
+        graph = self.graph
+        nodes = (
+            a.node if isinstance(a, _Expression) else graph.constant(float(a)) for a in operands
+        )
+        return _Expression(graph, graph.apply(operation, *nodes))
+
+
+def _choose(condition: Any, yes: Any, no: Any) -> Any:
+    return condition.combine(np.where, condition, yes, no)
+
+
+# From the result f, the arguments a, b, c and their derivatives, to the derivative of f.
+# Operations that are not listed are piecewise constant.
+_RULES: dict[Any, Callable[..., Any]] = {
+    np.add: lambda f, a, b, da, db: da + db,
+    np.subtract: lambda f, a, b, da, db: da - db,
+    np.multiply: lambda f, a, b, da, db: da * b + a * db,
+    np.divide: lambda f, a, b, da, db: (da - f * db) / b,
+    np.power: lambda f, a, b, da, db: b * a ** (b - 1) * da + f * np.log(a) * db,
+    np.fmod: lambda f, a, b, da, db: da - np.trunc(a / b) * db,
+    np.arctan2: lambda f, a, b, da, db: (b * da - a * db) / (a * a + b * b),
+    np.maximum: lambda f, a, b, da, db: _choose(a >= b, da, db),
+    np.minimum: lambda f, a, b, da, db: _choose(a <= b, da, db),
+    np.where: lambda f, a, b, c, da, db, dc: _choose(a, db, dc),
+    np.negative: lambda f, a, da: -da,
+    np.abs: lambda f, a, da: np.sign(a) * da,
+    np.sqrt: lambda f, a, da: da / (2 * f),
+    np.exp: lambda f, a, da: f * da,
+    np.log: lambda f, a, da: da / a,
+    np.log10: lambda f, a, da: da / (math.log(10) * a),
+    np.sin: lambda f, a, da: np.cos(a) * da,
+    np.cos: lambda f, a, da: -np.sin(a) * da,
+    np.tan: lambda f, a, da: (1 + f * f) * da,
+    np.arcsin: lambda f, a, da: da / np.sqrt(1 - a * a),
+    np.arccos: lambda f, a, da: -da / np.sqrt(1 - a * a),
+    np.arctan: lambda f, a, da: da / (1 + a * a),
+    np.sinh: lambda f, a, da: np.cosh(a) * da,
+    np.cosh: lambda f, a, da: np.sinh(a) * da,
+    np.tanh: lambda f, a, da: (1 - f * f) * da,
+}
+
+
+def differentiate(graph: Graph, outputs: list[int], variable: int) -> list[int]:
+    """The nodes of the derivatives of `outputs` with respect to `variable`."""
+    derivatives = defaultdict(lambda: graph.zero, {variable: graph.one})
+    for node in graph.needed_for(outputs):
+        operation, arguments = graph.operations[node]
+        inner = [derivatives[argument] for argument in arguments]
+        if operation in _RULES and set(inner) != {graph.zero}:
+            operands = (_Expression(graph, k) for k in (node, *arguments, *inner))
+            derivatives[node] = _RULES[operation](*operands).node
+    return [derivatives[node] for node in outputs]

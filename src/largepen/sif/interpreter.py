@@ -1,0 +1,259 @@
+"""Running the data part's statements, which fills tables of entries.
+
+A loop whose passes are independent runs them all at once, on arrays with one lane for each
+pass. Any other loop runs pass by pass. Both give the same tables, in the same order.
+"""
+
+from collections import defaultdict
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from largepen.arrays import Vector
+from largepen.sif.errors import SIFError
+from largepen.sif.limits import MAX_CARD_EXECUTIONS, MAX_ENTRIES, MAX_INTEGER
+from largepen.sif.names import MAX_TAIL, Keys, Names, encode_index, encode_indices
+from largepen.sif.statements import Assignment, Entry, Integer, Loop, Statement, Symbol
+
+MIN_LANES = 24  # a shorter loop is quicker pass by pass
+FORECAST_AFTER = 100_000  # executions in one loop that show what the rest of it will take
+
+_BAD_INTEGER = "an integer parameter overflows or is divided by zero"
+_LONG_NAME = "an array name is too long with its indices written out"
+_ZERO_STEP = "a loop has step zero"
+_TOO_LONG = f"the loops would execute more than {MAX_CARD_EXECUTIONS:,} cards"
+
+
+class Table(NamedTuple):
+    """Entries in the order in which the file makes them."""
+
+    line: Keys
+    first: Keys
+    second: Keys
+    third: Keys
+    value: Vector
+
+    def where(self, selection: Any) -> "Table":
+        return Table(*(column[selection] for column in self))
+
+
+_TYPES = (np.int64, np.int64, np.int64, np.int64, np.float64)
+_EMPTY = Table(*(np.zeros(0, dtype) for dtype in _TYPES))  # type: ignore[arg-type]
+
+
+def join(tables: list[Table]) -> Table:
+    return Table(*map(np.concatenate, zip(_EMPTY, *tables, strict=True)))
+
+
+def run(program: list[Statement], names: Names) -> dict[str, Table]:
+    """Execute `program`. A table that it never adds to is empty."""
+    machine = _Machine(names)
+    try:
+        machine.run(program)
+    except SIFError as error:
+        raise SIFError(error.cause, machine.line) from None
+    for table in list(machine.rows):
+        machine.flush(table)
+    tables = {table: join(chunks) for table, chunks in machine.chunks.items()}
+    return defaultdict(lambda: _EMPTY, tables)
+
+
+class _Machine:
+    """Executes one card at a time."""
+
+    def __init__(self, names: Names) -> None:
+        self.names, self.line = names, 0
+        self.executions = self.entries = 0
+        self.values: dict[Symbol, Any] = {}
+        self.rows: dict[str, list[tuple[Any, ...]]] = defaultdict(list)
+        self.chunks: dict[str, list[Table]] = defaultdict(list)
+
+    def integer(self, name: str) -> int:
+        try:
+            return self.values[name]
+        except KeyError:
+            if name.isascii() and name.removeprefix("-").isdigit() and len(name) < 16:
+                return int(name)
+            raise SIFError(f"the integer parameter {name!r} has no value") from None
+
+    def real(self, key: int) -> float:
+        try:
+            return self.values[key]
+        except KeyError:
+            raise SIFError(f"the real parameter {self.names.text(key)!r} has no value") from None
+
+    def append_index(self, code: int, name: str) -> int:
+        digits, room = encode_index(self.integer(name))
+        if code * room + digits >= MAX_TAIL:
+            raise SIFError(_LONG_NAME)
+        return code * room + digits
+
+    def charge(self, executions: float, entries: float = 0) -> None:
+        self.executions += int(executions)
+        self.entries += int(entries)
+        if self.executions > MAX_CARD_EXECUTIONS:
+            raise SIFError(_TOO_LONG)
+        if self.entries > MAX_ENTRIES:
+            raise SIFError(f"the loops would declare more than {MAX_ENTRIES:,} entries")
+
+    def charge_passes(self, loop: Loop, passes: float) -> None:
+        entries = sum(isinstance(statement, Entry) for statement in loop.body)
+        self.charge(passes * (len(loop.body) + 1), passes * entries)
+
+    def flush(self, table: str) -> None:
+        if rows := self.rows.pop(table, None):
+            self.chunks[table].append(Table(*map(np.array, zip(*rows, strict=True), _TYPES)))
+
+    def run(self, body: list[Statement]) -> None:
+        for statement in body:
+            self.line = statement.line
+            if isinstance(statement, Entry):
+                a, b, c, value = statement.operands
+                row = (statement.line, a.get(self), b.get(self), c.get(self), value.get(self))
+                self.rows[statement.table].append(row)
+            elif isinstance(statement, Assignment):
+                (a, b), target = statement.operands, statement.target
+                result = statement.function(a.get(self), b.get(self))
+                if not isinstance(target, Integer):
+                    self.values[target.name.get(self)] = float(result)
+                elif abs(result) < MAX_INTEGER:
+                    self.values[target.name] = int(result)
+                else:
+                    raise SIFError(_BAD_INTEGER)
+            else:
+                self._loop(statement)
+
+    def _loop(self, loop: Loop) -> None:
+        first, last, step = (operand.get(self) for operand in loop.operands)
+        if not step:
+            raise SIFError(_ZERO_STEP)
+        passes = max(0, (last - first) // step + 1)
+        if passes >= MIN_LANES and loop.is_parallel:
+            _Nest(self).run(loop)
+            return
+        self.charge_passes(loop, passes)
+        before = self.executions
+        for done in range(passes):
+            inner = self.executions - before
+            if (
+                done > 10
+                and inner > FORECAST_AFTER
+                and inner * passes > 2 * done * MAX_CARD_EXECUTIONS
+            ):
+                self.line = loop.line
+                raise SIFError(_TOO_LONG)
+            self.values[loop.index] = first + done * step
+            self.run(loop.body)
+
+
+class _Nest:
+    """Collects what a parallel loop does, and hands it to the machine in serial order."""
+
+    def __init__(self, machine: _Machine) -> None:
+        self.machine = machine
+        self.entries: dict[str, list[tuple[Keys, Table]]] = defaultdict(list)
+        self.last_assigned: dict[Symbol, tuple[int, Any]] = {}
+
+    def run(self, loop: Loop) -> None:
+        machine, start = self.machine, np.zeros(1, np.int64)
+        _Lanes(self, None, start, start).loop(loop, start, 2**62)
+        machine.values.update({key: value for key, (_, value) in self.last_assigned.items()})
+        for table, made in self.entries.items():
+            times, chunks = zip(*made, strict=True)
+            machine.flush(table)
+            order = np.argsort(np.concatenate(times), kind="stable")
+            machine.chunks[table].append(join(list(chunks)).where(order))
+
+
+class _Lanes:
+    """The passes of one loop, for all passes of the loops around it.
+
+    Each lane owns a span of time, which its statements share out among themselves, so sorting
+    by time restores the serial order. `origin` gives each lane's lane in `outer`.
+    """
+
+    def __init__(self, nest: _Nest, outer: "_Lanes | None", origin: Keys, times: Keys) -> None:
+        self._nest, self._machine = nest, nest.machine
+        self._outer, self._origin, self._times = outer, origin, times
+        self._values: dict[Symbol, Any] = {}
+        self._encoded: dict[Symbol, tuple[Any, Any]] = {}
+
+    def _lookup(self, symbol: Symbol) -> Any:
+        if symbol not in self._values:
+            if self._outer is not None:
+                value = self._outer._lookup(symbol)
+            elif isinstance(symbol, str):
+                value = self._machine.integer(symbol)
+            else:
+                value = self._machine.real(symbol)
+            self._values[symbol] = value[self._origin] if np.ndim(value) else value
+        return self._values[symbol]
+
+    def integer(self, name: str) -> Any:
+        return self._lookup(name)
+
+    def real(self, key: Any) -> Any:
+        if np.ndim(key):
+            return np.fromiter(map(self._machine.real, key.tolist()), float, len(key))
+        return self._lookup(int(key))
+
+    def append_index(self, code: Any, name: str) -> Any:
+        if name not in self._encoded:
+            index = self._lookup(name)
+            self._encoded[name] = (encode_indices if np.ndim(index) else encode_index)(index)
+        digits, room = self._encoded[name]
+        if np.any(1.0 * code * room + digits >= MAX_TAIL):
+            raise SIFError(_LONG_NAME)
+        return code * room + digits
+
+    def loop(self, loop: Loop, times: Keys, span: int) -> None:
+        first, last, step = (self._spread(operand.get(self)) for operand in loop.operands)
+        if not step.all():
+            raise SIFError(_ZERO_STEP)
+        passes = np.maximum(0, (last - first) // step + 1)
+        self._machine.charge_passes(loop, passes.sum(dtype=float))
+        if not passes.any():
+            return
+        slots = len(loop.body) + 1
+        span //= int(passes.max()) * slots
+        if not span:
+            raise SIFError(_TOO_LONG)
+        origin = np.repeat(np.arange(len(passes)), passes)
+        done = np.arange(len(origin)) - (np.cumsum(passes) - passes)[origin]
+        inner = _Lanes(self._nest, self, origin, times[origin] + done * (span * slots))
+        inner._store(loop.index, first[origin] + done * step[origin], 0)
+        inner._run(loop.body, span)
+
+    def _run(self, body: list[Statement], span: int) -> None:
+        for position, statement in enumerate(body, 1):
+            self._machine.line, delay = statement.line, position * span
+            if isinstance(statement, Loop):
+                self.loop(statement, self._times + delay, span)
+                continue
+            operands = [operand.get(self) for operand in statement.operands]
+            if isinstance(statement, Entry):
+                table = Table(*map(self._spread, (statement.line, *operands)))
+                self._nest.entries[statement.table].append((self._times + delay, table))
+            else:
+                self._assign(statement, np.asarray(statement.function(*operands), float), delay)
+
+    def _assign(self, statement: Assignment, result: Vector, delay: int) -> None:
+        if isinstance(statement.target, Integer):
+            if not (np.abs(result) < MAX_INTEGER).all():
+                raise SIFError(_BAD_INTEGER)
+            self._store(statement.target.name, result.astype(np.int64), delay)
+        elif np.ndim(key := statement.target.name.get(self)):
+            pairs = zip(key.tolist(), self._spread(result).tolist(), strict=True)
+            self._machine.values.update(pairs)
+        else:
+            self._store(int(key), result, delay)
+
+    def _store(self, symbol: Symbol, value: Any, delay: int) -> None:
+        self._values[symbol] = value if value.ndim else value.item()
+        self._encoded.pop(symbol, None)
+        time, latest = self._times[-1] + delay, self._nest.last_assigned
+        if symbol not in latest or latest[symbol][0] < time:
+            latest[symbol] = time, value.flat[-1].item()
+
+    def _spread(self, value: Any) -> Any:
+        return np.broadcast_to(value, self._times.shape)
