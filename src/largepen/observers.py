@@ -1,26 +1,87 @@
-"""What watches a solve: the user's callback, the log and the checkpoints."""
+"""What watches a solve: the log, the checkpoints and the user's callback."""
 
+import math
+import os
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
+from largepen.files import check_writable
 from largepen.halt import Halt, Status
+from largepen.log import Log
 from largepen.methods.run import Run
-from largepen.result import Progress
+from largepen.outcome import result_of
+from largepen.result import Progress, Result
 
 
 def observers_for(run: Run) -> list[Callable[[Run], None]]:
-    """The observers that the options ask for."""
-    return [_call_back] if run.options.callback is not None else []
+    """The observers that the options ask for. A bad checkpoint path is refused here."""
+    observers: list[Callable[[Run], None]] = []
+    if run.options.verbose and run.space.rank == 0:
+        observers.append(_Printer())
+    if run.options.checkpoint is not None:
+        # Each rank of a distributed solve saves its own share.
+        suffix = f".{run.space.rank}" if run.space.distributed else ""
+        observers.append(_Checkpoints(os.fspath(run.options.checkpoint) + suffix))
+    # A problem adapted from another solver's interface may bring a callback of its own.
+    callbacks = getattr(run.problem, "monitor", None), run.options.callback
+    return observers + [partial(_call_back, c) for c in callbacks if c is not None]
 
 
-def _call_back(run: Run) -> None:
-    assert run.latest is not None and run.options.callback is not None
+def finish(run: Run, result: Result) -> None:
+    """Write the last checkpoint, and then the summary."""
+    for observer in reversed(run.observers):
+        if isinstance(observer, _Printer | _Checkpoints):
+            observer.finish(result)
+
+
+class _Printer:
+    def __init__(self) -> None:
+        self._log = Log()
+
+    def __call__(self, run: Run) -> None:
+        self._log.row(run.history[-1], run.notes)
+
+    def finish(self, result: Result) -> None:
+        self._log.notes(result.notes)
+        print(result, flush=True)
+
+
+class _Checkpoints:
+    """Saves the latest iterate now and then. A failed write becomes a note, never an exception."""
+
+    def __init__(self, path: str) -> None:
+        check_writable(path, "the checkpoint")
+        self._path = os.path.abspath(path)  # a model may change the working directory
+        self._saved_at = -math.inf
+
+    def __call__(self, run: Run) -> None:
+        if run.seconds - self._saved_at >= run.options.checkpoint_interval:
+            snapshot = result_of(run, run.latest, Status.INTERRUPTED, "this is a checkpoint")
+            if failure := self._save(snapshot):
+                run.note(failure)
+            self._saved_at = run.seconds
+
+    def finish(self, result: Result) -> None:
+        if (failure := self._save(result)) and failure not in result.notes:
+            result.notes.append(failure)
+
+    def _save(self, result: Result) -> str:
+        try:
+            result.save(self._path)
+        except OSError as error:
+            return f"a checkpoint could not be written: {error}"
+        return ""
+
+
+def _call_back(callback: Callable[[Progress], object], run: Run) -> None:
+    assert run.latest is not None
     progress = Progress(
         **vars(run.history[-1]), x=run.latest.x.copy(), y=run.latest.y.copy(), notes=(*run.notes,)
     )
     try:
-        answer = run.options.callback(progress)
+        answer = callback(progress)
     except StopIteration:
         answer = True
     if run.space.any(answer is True or answer is np.True_):

@@ -10,6 +10,7 @@ from largepen.halt import Status
 from largepen.methods.run import Iterate, Run
 from largepen.problem.optimality import Errors
 from largepen.result import Result
+from largepen.storage import signature_of
 
 WORST_CONSTRAINTS_NAMED = 3
 
@@ -61,6 +62,7 @@ def result_of(run: Run, iterate: Iterate | None, status: Status, detail: str = "
         seconds=run.seconds,
         notes=list(run.notes),
         history=list(run.history),
+        signature=signature_of(run.problem),
     )
 
 

@@ -1,10 +1,22 @@
 """What a solve returns, and what it reports on the way."""
 
-from dataclasses import dataclass, field
+from __future__ import annotations
+
+import textwrap
+from dataclasses import asdict, dataclass, field
+from typing import TYPE_CHECKING, Any
 
 from largepen.arrays import Vector
 from largepen.halt import Status
-from largepen.problem.evaluator import Evaluations
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from largepen.files import FilePath
+    from largepen.problem.evaluator import Evaluations
+    from largepen.problem.problem import Problem
+
+SUMMARY_WIDTH = 80
 
 
 @dataclass(frozen=True)
@@ -32,7 +44,7 @@ class Progress(Iteration):
     notes: tuple[str, ...]
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, repr=False)
 class Result:
     """The outcome of a solve.
 
@@ -61,6 +73,8 @@ class Result:
         Calls of each function, and products with each operator.
     seconds : float
     history : list of Iteration
+    signature : str
+        The problem's name, its sizes and a checksum of its bounds.
     """
 
     x: Vector
@@ -82,7 +96,83 @@ class Result:
     seconds: float
     notes: list[str] = field(default_factory=list)
     history: list[Iteration] = field(default_factory=list)
+    signature: str = ""
 
     @property
     def success(self) -> bool:
         return self.status is Status.SOLVED
+
+    def __repr__(self) -> str:
+        work = {
+            "iteration": self.iterations,
+            "CG step": self.cg_iterations,
+            "factorisation": self.factorizations,
+        }
+        counts = [f"{count:,} {noun}{'s' * (count != 1)}" for noun, count in work.items() if count]
+        rows = {
+            "objective": f"{self.fun:.10g}",
+            "violation": f"{self.violation:.1e}",
+            "optimality": f"{self.optimality:.1e}",
+            "size": f"n = {len(self.x):,}, m = {len(self.y):,}",
+            "method": f"{self.method} with {self.linear_solver}",
+            "work": ", ".join([*counts, f"{self.seconds:.2f} s"]),
+        }
+        verdict = f"{self.status}: {self.message}"
+        heading = textwrap.wrap(verdict, SUMMARY_WIDTH, break_on_hyphens=False)
+        return "\n".join([*heading, *(f"  {label:<12}{text}" for label, text in rows.items())])
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return every field but the vectors and the history, as plain Python values."""
+        kinds = {
+            str: ("status", "message", "method", "linear_solver", "signature"),
+            float: ("fun", "violation", "optimality", "penalty", "seconds"),
+            int: ("iterations", "outer_iterations", "cg_iterations", "factorizations"),
+        }
+        return {
+            "success": self.success,
+            **{name: kind(getattr(self, name)) for kind, names in kinds.items() for name in names},
+            "evaluations": {name: int(count) for name, count in asdict(self.evaluations).items()},
+            "notes": list(self.notes),
+        }
+
+    def save(self, path: FilePath) -> None:
+        """Write the result to exactly `path`, as a NumPy archive. The write is atomic."""
+        from largepen import storage
+
+        storage.save(self, path)
+
+    @staticmethod
+    def load(path: FilePath, problem: Problem | None = None) -> Result:
+        """Read a saved result or a checkpoint.
+
+        Parameters
+        ----------
+        path : str or path-like
+        problem : Problem, optional
+            If given, the result must belong to it. This evaluates it once, at the saved point.
+
+        Raises
+        ------
+        ValueError
+            If the file is damaged, of a later format, or from another problem.
+        """
+        from largepen import storage
+
+        return storage.load(path, problem)
+
+    def plot(self, path: FilePath | None = None) -> Figure:
+        """Draw the objective, the errors, the penalty and the linear algebra, step by step.
+
+        Parameters
+        ----------
+        path : str or path-like, optional
+            Where to write the picture. Its extension picks the format.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            It is not registered with pyplot, and opens no window.
+        """
+        from largepen import plot
+
+        return plot.draw(self, path)

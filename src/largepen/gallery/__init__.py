@@ -6,9 +6,9 @@ name with `load`.
 
 from typing import Any
 
-from largepen.gallery.registry import FAMILIES, builder, defaults, description, load, names
+from largepen.gallery.registry import FAMILIES, builder, description, load, names, parameters
 
-__all__ = ["defaults", "description", "load", "names"]
+__all__ = ["description", "load", "names", "parameters"]
 
 
 def __getattr__(name: str) -> Any:

@@ -42,9 +42,17 @@ def description(name: str) -> str:
     return (inspect.getdoc(builder(name)) or "").partition("\n")[0]
 
 
-def defaults(name: str) -> dict[str, Any]:
-    """Return a problem's parameters, with their default values."""
-    return {p.name: p.default for p in inspect.signature(builder(name)).parameters.values()}
+def parameters(name: str, /, **params: Any) -> dict[str, Any]:
+    """Return a problem's parameters, with the values in `params` or else their defaults."""
+    defaults = {p.name: p.default for p in inspect.signature(builder(name)).parameters.values()}
+    spellings = {key.lower(): key for key in defaults}
+    values = dict(defaults)
+    for given, value in params.items():
+        key = given if given in defaults else spellings.get(given.lower())
+        if key is None:
+            raise ValueError(f"{name} has no parameter {given!r}. It has: {', '.join(defaults)}")
+        values[key] = _like(defaults[key], value, f"parameter {key} of {name}")
+    return values
 
 
 def load(name: str, /, **params: Any) -> Problem:
@@ -55,7 +63,7 @@ def load(name: str, /, **params: Any) -> Problem:
     name : str
         One of `names`.
     **params
-        Any of its `defaults`, in either case. A value may be text, as on a command line.
+        Any of its `parameters`, in either case. A value may be text, as on a command line.
 
     Returns
     -------
@@ -66,15 +74,7 @@ def load(name: str, /, **params: Any) -> Problem:
     ValueError
         For an unknown name or parameter, or a value of the wrong kind or out of range.
     """
-    known = defaults(name)
-    spellings = {key.lower(): key for key in known}
-    values = {}
-    for given, value in params.items():
-        key = spellings.get(given.lower())
-        if key is None:
-            raise ValueError(f"{name} has no parameter {given!r}. It has: {', '.join(known)}")
-        values[key] = _like(known[key], value, f"parameter {key} of {name}")
-    return builder(name)(**values)
+    return builder(name)(**parameters(name, **params))
 
 
 def _like(default: Any, value: Any, label: str) -> Any:

@@ -1,0 +1,5 @@
+"""``python -m largepen``."""
+
+from largepen.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,40 @@
+"""The ``largepen`` command. It exits with 0 when solved, 1 when not, and 2 for bad input."""
+
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from largepen.cli.arguments import parser
+
+__all__ = ["main"]
+
+FAILED, BAD_INPUT = 1, 2
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit code."""
+    arguments = parser().parse_args(argv)
+    try:
+        # Imported only now, so that --help and a mistyped flag are answered at once.
+        module = import_module(f"largepen.cli.{arguments.module}")
+        succeeded = getattr(module, f"run_{arguments.command}")(arguments)
+        sys.stdout.flush()
+    except BrokenPipeError:  # the reader has gone; spare Python a second failure as it exits
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return FAILED
+    except KeyboardInterrupt:
+        return _complain("interrupted", FAILED)
+    except MemoryError as error:
+        return _complain(f"out of memory. {error}".strip(), FAILED)
+    except OSError as error:
+        located = f"{error.filename}: {error.strerror}" if error.filename else error
+        return _complain(f"error: {located}", BAD_INPUT)
+    except (ValueError, ImportError) as error:
+        return _complain(f"error: {error}", BAD_INPUT)
+    return 0 if succeeded else FAILED
+
+
+def _complain(text: str, code: int) -> int:
+    print(f"largepen: {text}", file=sys.stderr)
+    return code

@@ -1,0 +1,24 @@
+"""Find the problem that a command line names."""
+
+from argparse import Namespace
+from pathlib import Path
+
+import largepen
+from largepen.problem.problem import Problem
+
+
+def in_gallery(name: str) -> bool:
+    """Whether `name` is a bare word and no file."""
+    return not Path(name).is_file() and name.replace("-", "_").isidentifier()
+
+
+def load_problem(arguments: Namespace) -> Problem:
+    """Read the SIF file, or build the gallery problem, with the parameters given."""
+    name, params = arguments.problem, dict(arguments.param)
+    if not in_gallery(name):
+        Path(name).stat()  # the system says best why a file is not there
+        return largepen.read_sif(name, params=params)
+    for file in (f"{name}.SIF", f"{name}.sif"):
+        if Path(file).is_file() and name not in largepen.gallery.names():
+            raise ValueError(f"there is no problem {name!r}; did you mean the file {file}?")
+    return largepen.gallery.load(name, **params)

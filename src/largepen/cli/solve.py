@@ -1,0 +1,100 @@
+"""``largepen solve``."""
+
+import os
+import re
+import sys
+from argparse import Namespace
+from contextlib import redirect_stdout
+from dataclasses import replace
+from typing import Any
+
+from largepen.cli.arguments import SOLVER_FLAGS
+from largepen.cli.loading import load_problem
+from largepen.cli.strict_json import print_json
+from largepen.driver import solve
+from largepen.files import check_writable
+from largepen.log import Log
+from largepen.options import Options
+from largepen.problem.problem import Problem
+from largepen.result import Result
+
+# A result's advice is worded for Python.
+SHELL_WORDING = {
+    "warm_start=result": "--resume from an --output or --checkpoint file",
+    "check_derivatives": "'largepen check'",
+    "time_limit": "--time-limit",
+    "tol": "--tol",
+}
+
+
+def run_solve(arguments: Namespace) -> bool:
+    options = {name: getattr(arguments, name) for name in (*SOLVER_FLAGS, "scaling")}
+    Options.from_keywords(options)  # a bad option is refused before a large file is read
+    _check_destinations(arguments)
+    with redirect_stdout(sys.stderr if arguments.json else sys.stdout):
+        problem = load_problem(arguments)
+        options["warm_start"] = _earlier_result(arguments, problem)
+        silent = arguments.quiet or (arguments.json and not sys.stdout.isatty())
+        result = solve(problem, **options) if silent else _solve_in_view(problem, options)
+    try:
+        if arguments.output is not None:
+            result.save(arguments.output)
+        if arguments.plot is not None:
+            result.plot(arguments.plot)
+    finally:  # the answer is shown even if the disk is full
+        _report(problem, result, arguments.json)
+    return result.success
+
+
+def _check_destinations(arguments: Namespace) -> None:
+    for flag in ("output", "checkpoint", "plot"):
+        path = getattr(arguments, flag)
+        if path is None:
+            continue
+        check_writable(path, f"the {flag}")
+        if os.path.isfile(path) and _same_path(path, arguments.problem):
+            raise ValueError(f"--{flag} would overwrite the problem's own file, {path}")
+    if arguments.plot is not None:
+        from largepen.plot import check_destination
+
+        check_destination(arguments.plot)
+
+
+def _earlier_result(arguments: Namespace, problem: Problem) -> Result | None:
+    path = arguments.resume
+    if path is None:
+        return None
+    # The same command line must serve a job that was killed before its first checkpoint.
+    if not os.path.exists(path) and _same_path(path, arguments.checkpoint):
+        print(f"largepen: {path} does not exist yet; starting afresh", file=sys.stderr)
+        return None
+    return Result.load(path, problem)
+
+
+def _same_path(first: str, second: str | None) -> bool:
+    return second is not None and os.path.realpath(first) == os.path.realpath(second)
+
+
+def _solve_in_view(problem: Problem, options: dict[str, Any]) -> Result:
+    print(f"{problem.name}: n = {problem.n:,}, m = {problem.m:,}", flush=True)
+    log = Log()
+    if sys.stdout.isatty() and os.environ.get("TERM") != "dumb":
+        from largepen.cli.live import LiveTable
+
+        with LiveTable(log) as table:
+            result = solve(problem, callback=table.add, **options)
+            log.notes(result.notes)
+    else:
+        result = solve(problem, callback=lambda row: log.row(row, row.notes), **options)
+        log.notes(result.notes)
+    return result
+
+
+def _report(problem: Problem, result: Result, as_json: bool) -> None:
+    words = rf"\b({'|'.join(SHELL_WORDING)})\b"
+    message = re.sub(words, lambda match: SHELL_WORDING[match[0]], result.message)
+    result = replace(result, message=message)
+    if as_json:
+        print_json({"problem": problem.name, "n": problem.n, "m": problem.m, **result.to_dict()})
+    else:
+        print(result)
