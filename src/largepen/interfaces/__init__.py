@@ -1,0 +1,1 @@
+"""Adapters for problems written for other libraries."""
