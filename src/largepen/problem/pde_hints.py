@@ -1,8 +1,151 @@
 """What a user may tell the solver about a PDE-constrained problem."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike, NDArray
+
+from largepen.arrays import Mask, Vector
+from largepen.problem.conversion import as_vector, is_operator, real_array
+
+Solve = Callable[[Vector], Vector]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class PDEHints:
-    """Structure of a PDE-constrained problem."""
+    """Structure of a PDE-constrained problem, given as ``Problem(..., pde=PDEHints(...))``.
+
+    A sparse Jacobian needs no hints. One that is an operator needs `states` and a solver.
+
+    Parameters
+    ----------
+    states : slice, indices or mask, optional
+        The variables that the PDE determines. All others are controls.
+    equations : slice, indices or mask, optional
+        The constraints that are the PDE, one for each state and in the same order. By default
+        they are the equalities.
+    state_solver : callable, optional
+        ``state_solver(x)`` returns an approximate inverse of the state operator K, the derivative
+        of the equations with respect to the states at x. That is a pair of functions
+        ``(solve, solve_transposed)``, or a LinearOperator. One multigrid cycle is enough. It is
+        called once for each Newton step.
+    shifted_state_solver : callable, optional
+        ``shifted_state_solver(x, shift)`` does the same for ``K + diag(shift)``. Prefer it: the
+        work then stays bounded as the control gets cheap. The shift has the sign of K's diagonal.
+    variable_mass, constraint_mass : sparse matrix, array or vector, optional
+        The inner products of the variables (n by n) and of the multipliers (m by m); a vector is a
+        diagonal. They weigh the error of each step, and stand in for a Hessian that is an operator
+        in the preconditioner. Gradients and Hessians remain the plain derivatives.
+    """
+
+    states: slice | ArrayLike | None = None
+    equations: slice | ArrayLike | None = None
+    state_solver: Callable[[Vector], Any] | None = None
+    shifted_state_solver: Callable[[Vector, Vector], Any] | None = None
+    variable_mass: Any = None
+    constraint_mass: Any = None
+
+    def __post_init__(self) -> None:
+        for name in ("state_solver", "shifted_state_solver"):
+            solver = getattr(self, name)
+            if solver is not None and (not callable(solver) or is_operator(solver)):
+                raise TypeError(f"pde.{name} must be a function of x, not {type(solver).__name__}")
+        if self.state_solver is not None and self.shifted_state_solver is not None:
+            raise ValueError("give pde.state_solver or pde.shifted_state_solver, not both")
+        if self.states is None and (self.has_solver or self.equations is not None):
+            raise ValueError("pde.equations and a state solver each need pde.states")
+
+    @property
+    def has_solver(self) -> bool:
+        return self.state_solver is not None or self.shifted_state_solver is not None
+
+    def check(self, n: int, equalities: Mask) -> None:
+        """Raise unless the hints fit a problem with n variables and these equality rows."""
+        self.masses(n, len(equalities))
+        if self.states is None:
+            return
+        states, equations = self.state_indices(n), self.equation_indices(equalities)
+        if self.is_paired and len(states) != len(equations):
+            raise ValueError(
+                f"pde.states lists {len(states)} variables, but there are {len(equations)} "
+                "equations: pde.equations must list one constraint for each state"
+            )
+        if not equalities[equations].all():
+            row = equations[equalities[equations].argmin()]
+            raise ValueError(f"pde.equations lists constraint {row}, which is not an equality")
+
+    @property
+    def is_paired(self) -> bool:
+        """Whether the i-th equation is known to belong to the i-th state."""
+        return self.has_solver or self.equations is not None
+
+    def state_indices(self, n: int) -> NDArray[np.intp]:
+        return _indices(self.states, "pde.states", n)
+
+    def equation_indices(self, equalities: Mask) -> NDArray[np.intp]:
+        chosen = equalities if self.equations is None else self.equations
+        return _indices(chosen, "pde.equations", len(equalities))
+
+    def masses(self, n: int, m: int) -> tuple[Any, Any]:
+        """The two inner products, each a CSR array or None."""
+        return (
+            _mass(self.variable_mass, "pde.variable_mass", n),
+            _mass(self.constraint_mass, "pde.constraint_mass", m),
+        )
+
+    def solves_at(self, x: Vector, shift: Vector) -> tuple[Solve, Solve]:
+        """The user's solve and its transpose, wrapped so that they copy and check vectors."""
+        if self.shifted_state_solver is not None:
+            name, inverse = "shifted_state_solver", self.shifted_state_solver(x.copy(), shift)
+        else:
+            assert self.state_solver is not None
+            name, inverse = "state_solver", self.state_solver(x.copy())
+        pair = (inverse.matvec, inverse.rmatvec) if is_operator(inverse) else inverse
+        if not (isinstance(pair, tuple | list) and len(pair) == 2 and all(map(callable, pair))):
+            raise TypeError(
+                f"pde.{name} must return two functions (solve, solve_transposed) "
+                f"or a LinearOperator, not {type(inverse).__name__}"
+            )
+
+        def checked(solve: Solve) -> Solve:
+            return lambda r: as_vector(solve(r.copy()), f"a solve from pde.{name}", len(r))
+
+        return checked(pair[0]), checked(pair[1])
+
+
+def _indices(chosen: Any, name: str, size: int) -> NDArray[np.intp]:
+    if isinstance(chosen, slice):
+        return np.arange(size)[chosen]
+    array = np.asarray(chosen)
+    if array.ndim != 1 or (array.size and array.dtype.kind not in "biu"):
+        raise TypeError(f"{name} must be a slice, a list of indices or a mask")
+    if array.dtype == bool:
+        if len(array) != size:
+            raise ValueError(f"the mask {name} has {len(array)} entries, but must have {size}")
+        return np.flatnonzero(array)
+    indices = array.astype(np.intp)
+    outside = (indices < 0) | (indices >= size)
+    if outside.any():
+        raise ValueError(f"{name} holds {indices[outside][0]}, outside the range 0 to {size - 1}")
+    repeated = np.flatnonzero(np.bincount(indices) > 1)
+    if len(repeated):
+        raise ValueError(f"{name} holds {repeated[0]} more than once")
+    return indices
+
+
+def _mass(given: Any, name: str, size: int) -> scipy.sparse.csr_array | None:
+    if given is None:
+        return None
+    if is_operator(given):
+        raise TypeError(f"{name} must be a matrix or its diagonal, not an operator")
+    if not scipy.sparse.issparse(given):
+        given = real_array(given, name)
+    if given.shape not in ((size,), (size, size)):
+        raise ValueError(f"{name} has shape {given.shape}, but must have shape {(size, size)}")
+    mass = scipy.sparse.csr_array(scipy.sparse.diags_array(given) if given.ndim == 1 else given)
+    if not (np.isfinite(mass.data).all() and (mass.diagonal() > 0).all()):
+        raise ValueError(f"{name} must be finite, with a positive diagonal")
+    return mass

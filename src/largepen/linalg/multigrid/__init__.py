@@ -1,0 +1,17 @@
+"""Solve the augmented system of a PDE-constrained problem in work proportional to its size."""
+
+from largepen.linalg.multigrid.coupled import CoupledMultigrid
+from largepen.linalg.multigrid.matching import MatchedSolves
+from largepen.linalg.multigrid.preconditioner import BlockPreconditioner
+from largepen.linalg.multigrid.solver import MultigridSolver
+from largepen.linalg.multigrid.split import Split, find_split, paired_split
+
+__all__ = [
+    "BlockPreconditioner",
+    "CoupledMultigrid",
+    "MatchedSolves",
+    "MultigridSolver",
+    "Split",
+    "find_split",
+    "paired_split",
+]

@@ -1,0 +1,72 @@
+"""Invert the state and adjoint block by multigrid, when the state operator is stored."""
+
+import numpy as np
+import scipy.sparse
+
+from largepen.arrays import Vector
+from largepen.linalg.augmented import SolverUnfit
+from largepen.linalg.matrices import Matrix, SparseMatrix
+from largepen.linalg.multigrid.hierarchy import Hierarchy
+
+ASYMMETRY = 1e-8  # relative; less is round-off
+WIDEST_SCALING = 1e12  # beyond this, symmetry would come from the exponentials of convection
+
+
+class CoupledMultigrid:
+    """A `StateAdjointInverse` by one V-cycle.
+
+    Parameters
+    ----------
+    row_scale : ndarray
+        The factors by which the user's equations have been multiplied.
+    """
+
+    def __init__(self, row_scale: Vector) -> None:
+        self._row_scale = row_scale
+        self._hierarchy = Hierarchy()
+
+    def row_weights(self, operator: Matrix) -> Vector:
+        """Galerkin coarsening wants a positive diagonal, and symmetry if scaling can give it."""
+        assert isinstance(operator, SparseMatrix)
+        matrix = operator.to_scipy()
+        weights = np.where(matrix.diagonal() < 0, -1.0, 1.0) / self._row_scale
+        self._weights = weights * _symmetriser(scipy.sparse.diags_array(weights) @ matrix)
+        return self._weights
+
+    def update(self, operator: Matrix, g: Vector, f: Vector, typical_g: float) -> None:
+        assert isinstance(operator, SparseMatrix)
+        weighted = operator.with_data(
+            self._weights.repeat(np.diff(operator.indptr)) * operator.data
+        )
+        if not (weighted.to_scipy().diagonal() > 0).all():
+            raise SolverUnfit("the state operator has lost its diagonal")
+        self._hierarchy.update(weighted, g, f)
+
+    def solve(self, r: Vector, s: Vector) -> tuple[Vector, Vector]:
+        return self._hierarchy.solve(r, s)
+
+
+def _symmetriser(matrix: scipy.sparse.csr_array) -> Vector | float:
+    """Positive w with ``w_i K_ij = w_j K_ji``, found along a spanning tree; 1 if there are none."""
+    if _is_symmetric(matrix):
+        return 1.0
+    from scipy.sparse.csgraph import breadth_first_order
+
+    size = matrix.shape[0]
+    mutual = matrix.multiply(matrix.T) > 0
+    reached, parent = breadth_first_order(mutual, 0)
+    if len(reached) < size:
+        return 1.0
+    parent[0], child = 0, np.arange(size)
+    logarithm = np.log(matrix[parent, child] / matrix[child, parent])
+    while parent.any():  # pointer jumping sums each path to the root
+        logarithm += logarithm[parent]
+        parent = parent[parent]
+    if np.ptp(logarithm) > np.log(WIDEST_SCALING):
+        return 1.0
+    weights = np.exp(logarithm - logarithm.mean())
+    return weights if _is_symmetric(scipy.sparse.diags_array(weights) @ matrix) else 1.0
+
+
+def _is_symmetric(matrix: scipy.sparse.csr_array) -> bool:
+    return bool((abs(matrix - matrix.T).sum(axis=1) <= ASYMMETRY * matrix.diagonal()).all())
