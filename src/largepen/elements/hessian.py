@@ -64,6 +64,12 @@ def _element_contributions(structure: Structure) -> tuple[Integers, Integers, In
     return internals.indices[left], internals.indices[right], entries[outer[inner]], factors
 
 
+def _prefers_dense(widths: Vector, n: int) -> bool:
+    """Whether the curved groups are so many and so full that BLAS forms ``G^T D G`` sooner."""
+    work, count = float(widths @ widths), len(widths)
+    return count > DENSE_SPEEDUP and work > max(MIN_DENSE_WORK, count * n * n / DENSE_SPEEDUP)
+
+
 @kernel
 def _add_rank_one_terms(
     indptr: Indices,
@@ -111,9 +117,7 @@ class HessianAssembler:
         self._element_map = linear_map(targets, entries, factors, shape)
         self.to_csr = CSRFactory(self._pattern)
 
-        work = float(widths @ widths)
-        self._dense = work > MIN_DENSE_WORK and len(widths) * n * n < DENSE_SPEEDUP * work
-        self._dense &= len(widths) > DENSE_SPEEDUP
+        self._dense = _prefers_dense(widths, n)
         self._uses = self._places[np.argsort(self._variables, kind="stable")].astype(np.int32)
         counts = np.bincount(self._variables, minlength=n)
         self._use_starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.int32)

@@ -14,7 +14,7 @@ from largepen.elements.patterns import Integers, entries_of, linear_map, pattern
 from largepen.elements.types import BoundFunction, upper_triangle
 from largepen.linalg.matrices import SparseMatrix
 
-_NO_INTEGERS = np.zeros(0, np.intp)
+_NO_INTEGERS: Integers = np.zeros(0, np.intp)
 
 
 @dataclass

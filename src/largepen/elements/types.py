@@ -139,6 +139,8 @@ class _BoundCallables:
         bare = self._size == 1 and not isinstance(result, tuple | list) and np.ndim(result) < 2
         if order == VALUE or bare:
             return [result]
-        if order == GRADIENT or self._size == 1:
+        if getattr(result, "ndim", order + 1) <= order and self._size > 1:
+            raise ValueError(f"it has shape {result.shape}")
+        if order == GRADIENT or (self._size == 1 and not isinstance(result[0], tuple | list)):
             return result
         return [result[i][j] for i, j in upper_triangle(self._size)]

@@ -6,6 +6,7 @@ import numpy as np
 
 from largepen.arrays import Vector
 from largepen.elements import ElementModel
+from largepen.problem.conversion import INFINITE_BOUND
 from largepen.sif.catalogue import Catalogue
 from largepen.sif.data_part import DataPart, Declaration
 from largepen.sif.errors import SIFError
@@ -13,7 +14,6 @@ from largepen.sif.function_part import PRODUCT, FunctionPart
 from largepen.sif.interpreter import Table, join
 from largepen.sif.names import Keys, NameList
 
-INFINITE = 1e20  # a bound or range of this size is none
 _MAY_BE_INFINITE = ("lower", "upper", "ranges")
 _UNTYPED = -1
 
@@ -73,13 +73,14 @@ class Assembly:
         variables, lows, ups = self._variables, self._tables["lower"], self._tables["upper"]
         lower, upper = variables.values(lows, 0.0), variables.values(ups, np.inf)
         (low_defaults, lows), (up_defaults, ups) = map(variables.split_default, (lows, ups))
-        if not low_defaults.value.any() and (up_defaults.value >= INFINITE).all():
+        if not low_defaults.value.any() and (up_defaults.value >= INFINITE_BOUND).all():
             # Two conventions of MPS: MI alone means x <= 0, and so does UP 0 alone.
             has_low, has_up = (np.isin(variables.keys, table.first) for table in (lows, ups))
             upper[np.isin(variables.keys, lows.first[lows.second == 1]) & ~has_up] = 0.0
             lower[(upper == 0) & ~has_low] = -np.inf
-        lower[lower <= -INFINITE], upper[upper >= INFINITE] = -np.inf, np.inf
-        crossed = np.flatnonzero((lower > upper) | (lower >= INFINITE) | (upper <= -INFINITE))
+        crossed = np.flatnonzero(
+            (lower > upper) | (lower >= INFINITE_BOUND) | (upper <= -INFINITE_BOUND)
+        )
         if len(crossed):
             k, given = crossed[0], join([lows, ups])
             lines = given.line[given.first == variables.keys[k]]
@@ -96,7 +97,6 @@ class Assembly:
         is_kind = [kinds == ord("L"), kinds == ord("G")]
         lower = np.select(is_kind, [-width, 0.0], np.minimum(signed, 0.0))
         upper = np.select(is_kind, [0.0, width], np.maximum(signed, 0.0))
-        lower[lower <= -INFINITE], upper[upper >= INFINITE] = -np.inf, np.inf
 
         numbers, rows = np.empty(len(groups), np.int64), kinds != ord("N")
         numbers[rows] = self.model.add_constraints(
@@ -146,10 +146,14 @@ class Assembly:
         elements = Catalogue("element", self._names, mentions.first, mentions.line)
         declared = self._data.element_types
         types = self._types(elements, declared)
-        if len(untyped := np.flatnonzero(types == _UNTYPED)):
+        terms = self._tables["terms"]
+        columns = elements.find(terms.second, terms.line)
+        is_used = np.bincount(columns, minlength=len(elements)) > 0
+        if len(untyped := np.flatnonzero(is_used & (types == _UNTYPED))):
             raise SIFError(
                 f"{elements.describe(untyped[0])} has no type", elements.lines[untyped[0]]
             )
+        types[~is_used] = _UNTYPED  # so never evaluated
         indices = self._variables.find(variables.third, variables.line)
         variables = variables._replace(value=indices.astype(float))
         numbers = np.empty(len(elements), np.int64)
@@ -159,9 +163,8 @@ class Assembly:
             values = self._fill(elements, members, "parameter", declared[name].parameters, given[1])
             kind = functions.type(name)
             numbers[members] = self.model.add_elements(kind, slots.T.astype(int), list(values))
-        terms = self._tables["terms"]
         rows = self._group_numbers[self._groups.find(terms.first, terms.line)]
-        self.model.add_terms(rows, numbers[elements.find(terms.second, terms.line)], terms.value)
+        self.model.add_terms(rows, numbers[columns], terms.value)
 
     def _set_group_functions(self, functions: FunctionPart) -> None:
         groups, declared = self._groups, self._data.group_types

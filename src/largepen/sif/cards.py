@@ -28,7 +28,8 @@ _INDICATOR = re.compile(
 )
 _COMMENT = re.compile(r"(?<= )\$|(?<=^.{14})\$|(?<=^.{39})\$")
 _NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[ED]([+-]?\d+)?|([+-]\d+))?", re.ASCII)
-_FIELDS = ((1, 3), (4, 14), (14, 24), (24, 36), (39, 49), (49, 61), (24, 65))
+_LAST_COLUMN = 65
+_FIELDS = ((1, 3), (4, 14), (14, 24), (24, 36), (39, 49), (49, 61), (24, _LAST_COLUMN))
 _EXPRESSION_CODES = "AIEFGH"
 
 
@@ -127,7 +128,7 @@ def _fixed_cards(number: int, line: str) -> Iterator[Card]:
         yield _indicator(number, match)
         return
     comment = _COMMENT.search(line) if "$" in line else None
-    body = (line[: comment.start()] if comment else line).rstrip()
+    body = (line[: comment.start()] if comment else line)[:_LAST_COLUMN].rstrip()
     if "\t" in body:
         raise SIFError("a tab hides which columns the fields are in; use blanks", number)
     if body:

@@ -266,13 +266,16 @@ class DataPart:
                 raise SIFError(f"a type has more than {MAX_TYPE_VARIABLES} names", card.line)
             names.append(name)
 
+    def _type_name(self, card: Card) -> Constant:
+        return Constant(self.names.key(_required(card, card.field3)))
+
     def _fortran_name(self, card: Card, text: str) -> Constant:
         return Constant(self.names.key(_required(card, text).upper()))
 
     def _element_use(self, card: Card) -> None:
         kind, element = self._kind(card, "T", "V", "P"), self._name(card, card.field2)
         if kind == "T":
-            self._record(card, "element types", element, self._name(card, card.field3))
+            self._record(card, "element types", element, self._type_name(card))
         elif kind == "V":
             slot, variable = self._fortran_name(card, card.field3), self._name(card, card.field5)
             self._record(card, "element variables", element, slot, variable)
@@ -284,7 +287,7 @@ class DataPart:
             card = card._replace(code="T")
         kind, group = self._kind(card, "T", "E", "P"), self._name(card, card.field2)
         if kind == "T":
-            self._record(card, "group types", group, self._name(card, card.field3))
+            self._record(card, "group types", group, self._type_name(card))
         elif kind == "E":
             for name, weight in self._pairs(card, blank=1.0):
                 self._record(card, "terms", group, self._name(card, name), value=weight)

@@ -1,7 +1,7 @@
 """The ELEMENTS and GROUPS parts of a file, which define the types' functions in Fortran."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -27,23 +27,20 @@ class FortranType:
     variables: list[str]
     parameters: list[str]
     cards: list[Card]
-    temporaries: dict[str, str]
+    temporaries: dict[str, str] = field(default_factory=dict)
+    shared: list[Card] = field(default_factory=list)  # the GLOBALS section
     internal: Vector | None = None
 
     def bind(self, size: int, parameters: Sequence[Vector]) -> Tape:
-        compiler, line = _Compiler(self, parameters), self.line
+        compiler = _Compiler(self)
         try:
-            for card in self.cards:
-                line = card.line
-                compiler.add(card)
-            line = self.line
-            return compiler.finish()
+            return compiler.compile(parameters)
         except SIFError as error:
-            raise SIFError(error.cause, line) from None
+            raise SIFError(error.cause, error.line or compiler.line) from None
 
 
 #: The elements of a QUADRATIC section.
-PRODUCT = FortranType(0, ["U", "V"], [], [Card(0, "", "F", expression="U * V")], {})
+PRODUCT = FortranType(0, ["U", "V"], [], [Card(0, "", "F", expression="U * V")])
 
 
 class FunctionPart:
@@ -88,14 +85,15 @@ class FunctionPart:
             raise SIFError(f"the {self._kind} type {name!r} has {count} variables", declared.line)
         header, *cards = self._individuals[name]
         if is_group:  # G and H cards need not name the only variable
-            only = {"field2": declared.variables[0], "field3": declared.variables[0]}
-            cards = [c._replace(**only) if c.code in "GH" else c for c in cards]  # type: ignore[arg-type]
+            (only,) = declared.variables
+            cards = [c._replace(field2=only, field3=only) if c.code in "GH" else c for c in cards]
         return FortranType(
             header.line,
             declared.internals or declared.variables,
             declared.parameters,
-            self._globals + [card for card in cards if card.code[0] != "R"],
+            [card for card in cards if card.code[0] != "R"],
             self._temporaries,
+            self._globals,
             _transformation(header, [card for card in cards if card.code[0] == "R"], declared),
         )
 
@@ -136,24 +134,37 @@ def _transformation(header: Card, cards: list[Card], declared: Declaration) -> V
 class _Compiler:
     """Follows a type's cards in order, keeping the node that each name stands for."""
 
-    def __init__(self, kind: FortranType, parameters: Sequence[Vector]) -> None:
-        self._type, self._graph = kind, Graph(len(kind.variables))
-        self._terms = {name: Term(k, REAL) for k, name in enumerate(kind.variables)}
-        for name, values in zip(kind.parameters, parameters, strict=True):
-            self._terms[name] = Term(self._graph.constant(values), REAL)
+    def __init__(self, kind: FortranType) -> None:
+        self._type, self._graph, self.line = kind, Graph(len(kind.variables)), kind.line
+        self._terms: dict[str, Term] = {}
+        self._unset: dict[int, SIFError] = {}
         self._value: int | None = None
         self._gradient: dict[int, int] = {}
         self._hessian: dict[tuple[int, int], int] = {}
 
+    def compile(self, parameters: Sequence[Vector]) -> Tape:
+        for card in self._type.shared:
+            self._add(card)
+        self._terms.update({name: Term(k, REAL) for k, name in enumerate(self._type.variables)})
+        for name, values in zip(self._type.parameters, parameters, strict=True):
+            self._terms[name] = Term(self._graph.constant(values), REAL)
+        for card in self._type.cards:
+            self._add(card)
+        self.line = self._type.line
+        return self._finish()
+
     def _lookup(self, name: str) -> Term:
         if name in self._terms:
             return self._terms[name]
-        if name in self._type.temporaries:
-            raise SIFError(f"the temporary {name} is used before it has a value")
-        raise SIFError(f"unknown name {name!r} in an expression")
+        if name not in self._type.temporaries:
+            raise SIFError(f"unknown name {name!r} in an expression")
+        # As in Fortran, this is harmless unless a result depends on it.
+        node = self._graph.new_node()
+        self._unset[node] = SIFError(f"the temporary {name} is used before it is set", self.line)
+        return Term(node, self._type.temporaries[name])
 
-    def add(self, card: Card) -> None:
-        graph, variables = self._graph, self._type.variables
+    def _add(self, card: Card) -> None:
+        graph, variables, self.line = self._graph, self._type.variables, card.line
         term = fortran.parse(card.expression, graph, self._lookup)
         if card.code in "AIE":
             self._assign(card, term)
@@ -181,10 +192,14 @@ class _Compiler:
             node = graph.apply(np.where, condition, *branches)
         self._terms[name] = Term(node, kind)
 
-    def finish(self) -> Tape:
+    def _finish(self) -> Tape:
         graph, value, hessian = self._graph, self._value, self._hessian
         if value is None:
             raise SIFError("this type has no F card")
+        outputs = [value, *self._gradient.values(), *hessian.values()]
+        inputs = (a for node in graph.needed_for(outputs) for a in graph.operations[node][1])
+        if unset := self._unset.keys() & {*outputs, *inputs}:
+            raise self._unset[min(unset)]
         variables = range(graph.size)
         if self._gradient:
             gradient = [self._gradient.get(i, graph.zero) for i in variables]

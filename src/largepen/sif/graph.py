@@ -27,7 +27,7 @@ class Graph:
         self._known: dict[Any, int] = {}
         self.zero, self.one = self.constant(0.0), self.constant(1.0)
 
-    def _new_node(self) -> int:
+    def new_node(self) -> int:
         if self._count > MAX_OPERATIONS:
             raise SIFError(f"a type needs more than {MAX_OPERATIONS:,} operations")
         self._count += 1
@@ -40,7 +40,7 @@ class Graph:
             value = np.asarray(value[0])
         key = id(value) if value.ndim else (value.dtype.kind, value.item())
         if key not in self._known:
-            self._known[key] = self._new_node()
+            self._known[key] = self.new_node()
             self.constants[self._known[key]] = value
         return self._known[key]
 
@@ -59,7 +59,7 @@ class Graph:
             elif (simpler := self._simplify(operation, *arguments)) is not None:
                 node = simpler
             else:
-                node = self._new_node()
+                node = self.new_node()
                 self.operations[node] = key
             self._known[key] = node
         return self._known[key]

@@ -11,12 +11,13 @@ import numpy as np
 
 from largepen.arrays import Vector
 from largepen.sif.errors import SIFError
-from largepen.sif.limits import MAX_CARD_EXECUTIONS, MAX_ENTRIES, MAX_INTEGER
+from largepen.sif.limits import MAX_CARD_EXECUTIONS, MAX_ENTRIES, MAX_INTEGER, MAX_LOOP_PASSES
 from largepen.sif.names import MAX_TAIL, Keys, Names, encode_index, encode_indices
 from largepen.sif.statements import Assignment, Entry, Integer, Loop, Statement, Symbol
 
 MIN_LANES = 24  # a shorter loop is quicker pass by pass
-FORECAST_AFTER = 100_000  # executions in one loop that show what the rest of it will take
+# So much of a nest of loops shows whether the rest of it can stay within the limits.
+FORECAST_PASSES, FORECAST_EXECUTIONS = 10, 100_000
 
 _BAD_INTEGER = "an integer parameter overflows or is divided by zero"
 _LONG_NAME = "an array name is too long with its indices written out"
@@ -37,8 +38,8 @@ class Table(NamedTuple):
         return Table(*(column[selection] for column in self))
 
 
-_TYPES = (np.int64, np.int64, np.int64, np.int64, np.float64)
-_EMPTY = Table(*(np.zeros(0, dtype) for dtype in _TYPES))  # type: ignore[arg-type]
+_TYPES: tuple[Any, ...] = (np.int64, np.int64, np.int64, np.int64, np.float64)
+_EMPTY = Table(*(np.zeros(0, dtype) for dtype in _TYPES))
 
 
 def join(tables: list[Table]) -> Table:
@@ -56,6 +57,13 @@ def run(program: list[Statement], names: Names) -> dict[str, Table]:
         machine.flush(table)
     tables = {table: join(chunks) for table, chunks in machine.chunks.items()}
     return defaultdict(lambda: _EMPTY, tables)
+
+
+def _check_size(executions: float, entries: float) -> None:
+    if executions > MAX_CARD_EXECUTIONS:
+        raise SIFError(_TOO_LONG)
+    if entries > MAX_ENTRIES:
+        raise SIFError(f"the loops would declare more than {MAX_ENTRIES:,} entries")
 
 
 class _Machine:
@@ -88,17 +96,13 @@ class _Machine:
             raise SIFError(_LONG_NAME)
         return code * room + digits
 
-    def charge(self, executions: float, entries: float = 0) -> None:
-        self.executions += int(executions)
-        self.entries += int(entries)
-        if self.executions > MAX_CARD_EXECUTIONS:
-            raise SIFError(_TOO_LONG)
-        if self.entries > MAX_ENTRIES:
-            raise SIFError(f"the loops would declare more than {MAX_ENTRIES:,} entries")
-
-    def charge_passes(self, loop: Loop, passes: float) -> None:
-        entries = sum(isinstance(statement, Entry) for statement in loop.body)
-        self.charge(passes * (len(loop.body) + 1), passes * entries)
+    def charge(self, loop: Loop, passes: int) -> None:
+        """Count a loop's own cards against the limits, before it runs."""
+        if passes > MAX_LOOP_PASSES:
+            raise SIFError(f"this loop would make more than {MAX_LOOP_PASSES:,} passes")
+        self.executions += passes * (len(loop.body) + 1)
+        self.entries += passes * sum(isinstance(statement, Entry) for statement in loop.body)
+        _check_size(self.executions, self.entries)
 
     def flush(self, table: str) -> None:
         if rows := self.rows.pop(table, None):
@@ -131,17 +135,15 @@ class _Machine:
         if passes >= MIN_LANES and loop.is_parallel:
             _Nest(self).run(loop)
             return
-        self.charge_passes(loop, passes)
-        before = self.executions
+        self.charge(loop, passes)
+        executions, entries = self.executions, self.entries
         for done in range(passes):
-            inner = self.executions - before
-            if (
-                done > 10
-                and inner > FORECAST_AFTER
-                and inner * passes > 2 * done * MAX_CARD_EXECUTIONS
-            ):
-                self.line = loop.line
-                raise SIFError(_TOO_LONG)
+            if done >= FORECAST_PASSES and self.executions - executions > FORECAST_EXECUTIONS:
+                # Halved, because the inner loops may be getting shorter.
+                self.line, factor = loop.line, passes / (2 * done)
+                _check_size(
+                    factor * (self.executions - executions), factor * (self.entries - entries)
+                )
             self.values[loop.index] = first + done * step
             self.run(loop.body)
 
@@ -211,7 +213,7 @@ class _Lanes:
         if not step.all():
             raise SIFError(_ZERO_STEP)
         passes = np.maximum(0, (last - first) // step + 1)
-        self._machine.charge_passes(loop, passes.sum(dtype=float))
+        self._machine.charge(loop, int(passes.sum(dtype=float)))
         if not passes.any():
             return
         slots = len(loop.body) + 1

@@ -3,6 +3,7 @@
 MAX_FILE_BYTES = 256 * 2**20
 MAX_CARD_EXECUTIONS = 200_000_000  # each pass of a loop counts its cards again
 MAX_ENTRIES = 50_000_000  # names and coefficients that the cards declare
+MAX_LOOP_PASSES = 20_000_000
 MAX_LOOP_DEPTH = 10  # the format itself allows three
 MAX_INTEGER = 2**53
 MAX_EXPRESSION_DEPTH = 50

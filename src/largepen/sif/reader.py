@@ -52,6 +52,8 @@ def read_sif(
             return _build(decode(raw), params or {})
     except SIFError as error:
         raise SIFError(error.cause, error.line, file) from None
+    except MemoryError:
+        raise SIFError("the problem does not fit in memory", None, file) from None
 
 
 def _build(text: str, params: Mapping[str, float | str]) -> ElementProblem:
