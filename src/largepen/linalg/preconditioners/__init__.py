@@ -1,0 +1,38 @@
+"""Preconditioners of ``H + D + J^T W J``, and the choice among them."""
+
+from typing import Any
+
+from largepen.linalg.matrices import Matrix, SparseMatrix
+from largepen.linalg.preconditioners.base import Preconditioner
+from largepen.linalg.preconditioners.cholesky import IncompleteCholesky
+from largepen.linalg.preconditioners.diagonal import Diagonal, Identity
+from largepen.linalg.preconditioners.external import Multigrid, UserPreconditioner
+from largepen.linalg.preconditioners.limited_memory import LimitedMemory
+from largepen.linalg.space import Space
+
+__all__ = ["Preconditioner", "choose_preconditioner"]
+
+
+def choose_preconditioner(
+    choice: Any, hessian: Matrix, jacobian: Matrix, space: Space
+) -> Preconditioner:
+    """The preconditioner that the option `choice` asks for, given what kind H and J are."""
+    if not isinstance(choice, str):
+        return UserPreconditioner(choice, space)
+    has_entries = not space.distributed and (
+        isinstance(hessian, SparseMatrix)
+        or (isinstance(jacobian, SparseMatrix) and jacobian.shape[0] > 0)
+    )
+    if choice == "auto":
+        choice = "incomplete-cholesky" if has_entries else "limited-memory"
+    plain = {"none": Identity, "diagonal": Diagonal, "limited-memory": LimitedMemory}
+    if choice in plain:
+        return plain[choice](space)
+    if not has_entries:
+        raise ValueError(
+            f"preconditioner={choice!r} needs matrix entries, but the derivatives are operators: "
+            "use 'limited-memory', 'diagonal' or your own"
+        )
+    return (
+        Multigrid(space) if choice == "multigrid" else IncompleteCholesky(space, choice == "band")
+    )
