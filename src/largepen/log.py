@@ -16,11 +16,10 @@ COLUMNS = {
     "factorizations": ("ldl", 5, "d"),
     "seconds": ("seconds", 7, ".2f"),
 }
-HEADINGS = [heading for heading, _, _ in COLUMNS.values()]
 
 
 def cells(row: Iteration) -> list[str]:
-    """The text under each of the `HEADINGS`."""
+    """The text in each of the `COLUMNS`."""
     return [format(getattr(row, name), style) for name, (_, _, style) in COLUMNS.items()]
 
 
@@ -33,7 +32,7 @@ class Log:
     def row(self, row: Iteration, notes: Sequence[str]) -> None:
         self.notes(notes)
         if row.iteration == 0:
-            _print_aligned(HEADINGS)
+            _print_aligned([heading for heading, _, _ in COLUMNS.values()])
         _print_aligned(cells(row))
 
     def notes(self, notes: Sequence[str]) -> None:

@@ -10,7 +10,7 @@ from rich.live import Live
 from rich.spinner import Spinner
 from rich.table import Table
 
-from largepen.log import HEADINGS, Log, cells
+from largepen.log import COLUMNS, Log, cells
 from largepen.result import Progress
 
 MOST_ROWS = 15
@@ -43,8 +43,8 @@ class LiveTable:
     def _render(self) -> Table | Group:
         """Called a few times a second from the display's own thread."""
         table = Table(box=box.SIMPLE_HEAD, show_edge=False, padding=0)
-        for heading in HEADINGS:
-            table.add_column(heading, justify="right", no_wrap=True)
+        for heading, width, _ in COLUMNS.values():
+            table.add_column(heading, justify="right", no_wrap=True, min_width=width)
         for row in list(self._rows)[-max(1, self._console.height - OTHER_LINES) :]:
             table.add_row(*row)
         if self._activity is None:

@@ -58,6 +58,8 @@ def _check_destinations(arguments: Namespace) -> None:
         from largepen.plot import check_destination
 
         check_destination(arguments.plot)
+        if any(_same_path(arguments.plot, getattr(arguments, f)) for f in ("output", "checkpoint")):
+            raise ValueError("the plot and the result cannot go to the same file")
 
 
 def _earlier_result(arguments: Namespace, problem: Problem) -> Result | None:

@@ -12,7 +12,7 @@ __all__ = ["chain", "regulator", "spins", "transport"]
 
 
 def spins(n: int = 5000) -> Problem:
-    """A ring of n unit vectors in the plane, pulled by their neighbours and by a field.
+    """A ring of n coupled unit vectors in a field.
 
     Minimise ``sum |s[i+1] - s[i]|^2 / 2 - field[i].s[i]`` subject to ``|s[i]|^2 = 1``. The field
     is chosen so that the global minimiser has the angles ``sin(i / 3)``, with every y equal to 1.
@@ -37,7 +37,7 @@ def spins(n: int = 5000) -> Problem:
 
 
 def regulator(n: int = 5000) -> Problem:
-    """Optimal control of a nonlinear system, in n trapezoidal steps.
+    """Control of a nonlinear system, in n trapezoidal steps.
 
     Minimise ``s(1)^2/2`` plus the integral over [0, 1] of ``s^2/2 + s^4 + u^2/2``, subject to
     ``s' = u - s^3`` and ``s(0) = 1``. The best control is ``u = -s``, so the minimum tends to 1/2.
@@ -100,7 +100,7 @@ def chain(n: int = 200) -> Problem:
 
 
 def transport(n: int = 100) -> Problem:
-    """Regularised transport between two sets of n points; one of its rows is redundant.
+    """Regularised n-by-n transport, with one redundant row.
 
     Minimise ``cost.P + |P|^2 / 2`` over plans ``P >= 0`` with given row and column sums. These
     are chosen so that the solution is ``max(0, 1 - cost)``, where ``cost = 25 (s - t)^2``.

@@ -10,9 +10,9 @@ __all__ = ["entropy"]
 
 
 def entropy(n: int = 20_000) -> Problem:
-    """The density of most entropy with n/4 given cosine moments; its Jacobian is an FFT.
+    """Most entropy with n/4 given cosine moments; operators only.
 
-    Minimise ``sum x log x - x`` over ``x >= 0.001``. The Jacobian is dense, and is never formed.
+    Minimise ``sum x log x - x`` over ``x >= 0.001``. The dense Jacobian is applied by FFT.
     The moments are those of the solution, ``exp(cos(pi t) - cos(3 pi t) / 2)`` at the midpoints
     t of n cells of [0, 1].
     """

@@ -88,6 +88,8 @@ def check_derivatives(
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a largepen.Problem, not {type(problem).__name__}")
+    if seed < 0:
+        raise ValueError(f"seed must be at least 0, not {seed}")
     with np.errstate(all="ignore"):
         checker = _Checker(problem, x, seed)
         checks = checker.finiteness() or checker.first_derivatives()

@@ -1,0 +1,75 @@
+"""Run the examples of the README and the manual, a page at a time.
+
+A ``python`` block is executed. In a ``console`` block each line that starts with ``largepen`` is
+run, and must exit with 0 unless it ends with a comment such as ``# exit 1``.
+"""
+
+import re
+import shlex
+import shutil
+import textwrap
+
+import pytest
+from support import ROOT
+
+from largepen.cli import main
+
+PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if page.exists()]
+BLOCK = re.compile(r"^ *```(\w*)[^\n]*\n(.*?)^ *```", re.DOTALL | re.MULTILINE)
+COMMAND = re.compile(r"^(?:\$ )?(?:\S*bin/)?largepen +(.*)$", re.MULTILINE)
+LINK = re.compile(r"\]\(([^)#:\s]+)(?:#[^)]*)?\)")
+EXTRAS = {"jax", "matplotlib", "mpi4py", "petsc4py", "sksparse", "cyipopt"}
+
+
+def run_command(line):
+    words = shlex.split(line, comments=True)
+    words = words[: next((k for k, word in enumerate(words) if word in ("|", ">")), None)]
+    try:
+        code = main(words)
+    except SystemExit as stop:
+        code = stop.code
+    expected = re.search(r"# exit (\d)", line)
+    assert code == (int(expected[1]) if expected else 0), f"largepen {line}"
+
+
+def run_page(page):
+    text, namespace = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
+    for block in BLOCK.finditer(text):
+        body = textwrap.dedent(block[2])
+        if block[1] == "python":
+            padding = "\n" * text.count("\n", 0, block.start(2))  # tracebacks show the page's lines
+            exec(compile(padding + body, str(page), "exec"), namespace)
+        elif block[1] == "console":
+            for line in COMMAND.findall(body.replace("\\\n", " ")):
+                run_command(line)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run(page, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "problems", tmp_path / "problems")
+    for file in ROOT.glob("problems/**/*.SIF"):
+        shutil.copy(file, tmp_path)
+    monkeypatch.chdir(tmp_path)
+    try:
+        run_page(page)
+    except ImportError as error:
+        missing = getattr(error.__cause__ or error, "name", None) or ""
+        if missing.partition(".")[0] not in EXTRAS:
+            raise
+        pytest.skip(f"the rest of the page needs {missing}")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = LINK.findall(BLOCK.sub("", page.read_text(encoding="utf-8")))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize(
+    "example", ["```python\nassert 1 == 2\n```", "```console\n$ largepen info nothing\n```"]
+)
+def test_a_broken_example_is_noticed(example, tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text(f"```py\nnot run\n```\n\n{example}\n")
+    with pytest.raises(AssertionError):
+        run_page(page)
