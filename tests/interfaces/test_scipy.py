@@ -189,3 +189,20 @@ def test_scipys_own_problems_are_solved():
     run = subprocess.run(command, capture_output=True, text=True, timeout=280)
     assert run.returncode == 0, run.stdout + run.stderr
     assert int(run.stdout.rpartition("calls: ")[2].split()[0]) >= 50
+
+
+def test_a_sparsity_pattern_makes_differences_cheap():
+    n, calls = 2000, []
+    x, lower, upper = np.linspace(1, 2, n), np.ones(n), np.full(n, 2.0)
+    lower[5] = upper[5] = x[5]
+
+    def products(at):
+        assert (lower <= at).all() and (at <= upper).all()
+        calls.append(1)
+        return at[:-1] * at[1:] ** 2
+
+    exact = scipy.sparse.diags([x[1:] ** 2, 2 * x[:-1] * x[1:]], [0, 1], (n - 1, n))
+    rows = NonlinearConstraint(products, 2, np.inf, finite_diff_jac_sparsity=exact)
+    problem = ScipyProblem(distance, x, (), (slope, None, None), Bounds(lower, upper), rows)
+    assert abs(problem.jacobian(x) - exact.multiply(lower < upper)).max() < 1e-8
+    assert len(calls) < 10

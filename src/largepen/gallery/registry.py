@@ -6,7 +6,6 @@ import math
 import numbers
 from collections.abc import Callable, Iterator
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Any
 
 from largepen.problem.problem import Problem
@@ -17,9 +16,8 @@ FAMILIES = ("bounds", "equalities", "inequalities", "operators", "pde")
 
 def _builders() -> Iterator[tuple[str, Callable[..., Problem]]]:
     for family in FAMILIES:
-        if find_spec(f"largepen.gallery.{family}"):
-            module = import_module(f"largepen.gallery.{family}")
-            yield from ((name, getattr(module, name)) for name in getattr(module, "__all__", ()))
+        module = import_module(f"largepen.gallery.{family}")
+        yield from ((name, getattr(module, name)) for name in module.__all__)
 
 
 def names() -> list[str]:
@@ -90,7 +88,7 @@ def _like(default: Any, value: Any, label: str) -> Any:
             raise ValueError(f"{label} must be a number, not {value!r}")
         if isinstance(default, int) and not float(value).is_integer():
             raise ValueError(f"{label} must be a whole number, not {value!r}")
-        return type(default)(value)
+        return type(default)(float(value))
     return value
 
 

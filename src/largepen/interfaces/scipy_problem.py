@@ -11,6 +11,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, Optimi
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from largepen.arrays import Vector
+from largepen.interfaces.sparse_differences import GroupedDifferences
 from largepen.problem import differences
 from largepen.problem.conversion import (
     as_bound,
@@ -35,8 +36,10 @@ class Block:
     upper: Any
     jacobian: Callback | None = None
     hessian: Callback | None = None
+    sparsity: Any = None
     linear: bool = False
     size: int = 0
+    grouped: GroupedDifferences | None = None
 
 
 class ScipyProblem(Problem):
@@ -92,9 +95,15 @@ class ScipyProblem(Problem):
             block.lower = _bound(block.lower, f"{block.name}.lb", block.size, -np.inf)
             block.upper = _bound(block.upper, f"{block.name}.ub", block.size, np.inf)
             check_order(block.lower, block.upper, f"{block.name}'s ")
+            if block.jacobian is None and block.sparsity is not None:
+                name = f"{block.name}.finite_diff_jac_sparsity"
+                pattern = as_matrix(block.sparsity, name, (block.size, len(start)))
+                block.grouped = GroupedDifferences(pattern)
         return {
             "constraints": lambda x: np.concatenate([_value(b, x) for b in self.blocks]),
-            "jacobian": self._stacked if any(b.jacobian for b in self.blocks) else None,
+            "jacobian": self._stacked
+            if any(b.jacobian or b.grouped for b in self.blocks)
+            else None,
             "c_lower": np.concatenate([block.lower for block in self.blocks]),
             "c_upper": np.concatenate([block.upper for block in self.blocks]),
             "constraint_names": [f"{b.name}[{i}]" for b in self.blocks for i in range(b.size)],
@@ -125,7 +134,10 @@ class ScipyProblem(Problem):
             self.objective(at)  # a stateful model moves only when its objective is called
             return _value(block, at)
 
-        found = differences.jacobian(value, x, *self._box, block.size)
+        if block.grouped is not None:
+            found = block.grouped.jacobian(value, x, *self._box)
+        else:
+            found = differences.jacobian(value, x, *self._box, block.size)
         value(x)
         return found
 
@@ -200,7 +212,8 @@ def _block(constraint: Any, name: str, n: int) -> Block:
     limits = constraint.lb, constraint.ub
     if isinstance(constraint, NonlinearConstraint):
         jacobian, hessian = _with_args(constraint.jac, ()), _with_args(constraint.hess, ())
-        return Block(name, constraint.fun, *limits, jacobian, hessian)
+        sparsity = constraint.finite_diff_jac_sparsity
+        return Block(name, constraint.fun, *limits, jacobian, hessian, sparsity)
     given = constraint.A
     matrix = scipy.sparse.csr_array(
         given if scipy.sparse.issparse(given) else real_array(given, f"{name}.A"), dtype=float

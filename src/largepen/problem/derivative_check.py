@@ -18,6 +18,7 @@ STEPS = (1e-4, 1e-5, 1e-6)  # the middle one gives the estimate, and the others 
 NOISE_MARGIN = 10.0
 TOLERANCE = 1e-6  # relative
 NUDGE = 1e-2  # x0 is moved this far, since wrong formulas are often right at 0 and 1
+SMALLEST_REACH = 0.1  # steps are relative to |x|, but no smaller than for a variable of this size
 TINY = float(np.finfo(float).tiny)
 
 Map = Callable[[Vector], Vector]
@@ -104,13 +105,14 @@ class _Checker:
         self._seeds = iter(range(8 * seed, 8 * seed + 8))
         lower, upper = problem.lower, problem.upper
         if x is None:
-            x = problem.x0 + NUDGE * (0.1 + np.abs(problem.x0)) * self._random(problem.n)
+            sizes = np.where(problem.x0 == 0, 1.0, np.abs(problem.x0))
+            x = problem.x0 + NUDGE * sizes * self._random(problem.n)
         x = as_vector(x, "x", problem.n)
         if not np.isfinite(x).all():
             raise ValueError(f"x[{np.isfinite(x).argmin()}] is not finite")
         self.x = x = pushed_inside(x, lower, upper)
         room = np.minimum(x - lower, upper - x)
-        reach = np.minimum(np.maximum(1.0, np.abs(x)), room / NUDGE)
+        reach = np.minimum(np.maximum(SMALLEST_REACH, np.abs(x)), room / NUDGE)
         self.direction = reach * self._random(problem.n)
 
     def finiteness(self) -> list[Check]:
@@ -206,7 +208,7 @@ class _Checker:
         error = abs(left.sum() - right.sum()) / size
         if error <= TOLERANCE:
             return Check(name, True, f"relative error {error:.0e}")
-        i = _bisect(lambda part: part @ image - transposed(part) @ v, w)
+        i = _bisect(lambda part: float(part @ image - transposed(part) @ v), w)
         row = transposed(_only(np.ones_like(w), i, i + 1))
         j = _bisect(lambda part: product(part)[i] - row @ part, v)
         value, label = product(_only(np.ones_like(v), j, j + 1))[i], self._label(name, (i, j))
