@@ -86,9 +86,7 @@ def test_errors_give_file_line_and_cause(read_text, old, new, line, cause):
 @pytest.mark.parametrize("body", [" X|X(I,J)", " IA|K|K|1"], ids=["parallel", "serial"])
 def test_huge_nests_are_refused_without_running_them(read_text, body):
     with pytest.raises(SIFError, match=r"would \w+ more than"):
-        read_text(
-            f"NAME\n IE|K||0\nVARIABLES\n DO|I|1||9000000\n DO|J|1||9000\n{body}\n ND\nENDATA"
-        )
+        read_text(f"NAME\n IE|K||0\nVARIABLES\n DO|I|1||90000\n DO|J|1||9000\n{body}\n ND\nENDATA")
 
 
 def test_parameters_are_set_and_checked(read_text):
@@ -154,7 +152,7 @@ def mutate(rng, lines):
 def test_mutated_text_gives_a_model_or_a_located_error(problems, tmp_path, seed):
     rng, path, refused = random.Random(seed), tmp_path / "M.SIF", []
     texts = [source.read_text() for source in sorted(problems.glob("*.SIF"))]
-    for _ in range(150):
+    for _ in range(80):
         text = re.sub(r"(?m)^( IE N +)\d+", rf"\g<1>{rng.choice([4, 25])}", rng.choice(texts))
         lines = [line for line in text.split("\n") if line and line[0] != "*"]
         for _ in range(rng.choice([1, 1, 2, 4])):

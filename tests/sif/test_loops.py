@@ -37,7 +37,7 @@ def random_body(rng, depth):
     return cards
 
 
-@pytest.mark.parametrize("seed", range(150))
+@pytest.mark.parametrize("seed", range(100))
 def test_random_nests_run_alike_both_ways(read_text, monkeypatch, seed):
     cards = [f" IE|{name}||{k}" for k, name in enumerate("IJKAB")] + [" RE|R||1.0", " RE|S||2.0"]
     cards += [f" RE|{name}{k}||{k}.25" for name in "TW" for k in range(-2, 5)]

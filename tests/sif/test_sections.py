@@ -51,6 +51,8 @@ def test_mps_aliases_scales_ranges_and_combinations(read_text):
         (" FX|B|X|2.0", 2, 2),
         (" MI|B|X", -inf, 0),
         (" UP|B|X|0.0", -inf, 0),
+        (" UP|B|'DEFAULT'|0.0", -inf, 0),
+        (" MI|B|'DEFAULT'", -inf, 0),
         (" MI|B|X\n UP|B|X|3.0", -inf, 3),
         (" LO|B|X|-1.0\n UP|B|X|0.0", -1, 0),
         (" LO|B|'DEFAULT'|-5.0\n UP|B|X|0.0", -5, 0),
@@ -71,6 +73,10 @@ NAME
 VARIABLES
  |X
  |Y|'INTEGER'
+ |M|'MARKER'||'INTORG'
+ |Z
+ |M|'MARKER'||'INTEND'
+ |W|A REMARK
 GROUPS
  E|ROW|X|1.0|$ a comment
 START POINT
@@ -79,8 +85,8 @@ START POINT
  M|S|'DEFAULT'|3.0
  V|SOLUTION|X|4.0
 ENDATA""")
-    assert_array_equal(p.x0, [7, 2])
-    assert p.structure["integer variables, treated as continuous"] == 1
+    assert_array_equal(p.x0, [7, 2, 7, 7])
+    assert p.structure["integer variables, treated as continuous"] == 2
 
 
 def test_array_names_equal_their_expanded_forms(read_text):

@@ -71,13 +71,11 @@ class Assembly:
 
     def _bounds(self) -> tuple[Vector, Vector]:
         variables, lows, ups = self._variables, self._tables["lower"], self._tables["upper"]
-        lower, upper = variables.values(lows, 0.0), variables.values(ups, np.inf)
         (low_defaults, lows), (up_defaults, ups) = map(variables.split_default, (lows, ups))
-        if not low_defaults.value.any() and (up_defaults.value >= INFINITE_BOUND).all():
-            # Two conventions of MPS: MI alone means x <= 0, and so does UP 0 alone.
-            has_low, has_up = (np.isin(variables.keys, table.first) for table in (lows, ups))
-            upper[np.isin(variables.keys, lows.first[lows.second == 1]) & ~has_up] = 0.0
-            lower[(upper == 0) & ~has_low] = -np.inf
+        low, up = (t._replace(first=np.zeros_like(t.first)) for t in (low_defaults, up_defaults))
+        (default_lower,), (default_upper,) = _apply_bounds(1, low, up, 0.0, np.inf)
+        low, up = (t._replace(first=variables.find(t.first, t.line)) for t in (lows, ups))
+        lower, upper = _apply_bounds(len(variables), low, up, default_lower, default_upper)
         crossed = np.flatnonzero(
             (lower > upper) | (lower >= INFINITE_BOUND) | (upper <= -INFINITE_BOUND)
         )
@@ -204,11 +202,25 @@ class Assembly:
 
     def _add_quadratic(self) -> None:
         table = self._tables["quadratic"]
+        table = table.where(table.value != 0)
         if len(table.line):
             i, j = (self._variables.find(keys, table.line) for keys in (table.first, table.second))
             products = self.model.add_elements(PRODUCT, np.column_stack([i, j]))
             weights = np.where(i == j, 0.5, 1.0) * table.value
             self.model.add_terms(self.model.add_objective(), products, weights)
+
+
+def _apply_bounds(
+    count: int, lows: Table, ups: Table, default_lower: float, default_upper: float
+) -> tuple[Vector, Vector]:
+    """The bounds that result from entries which give numbers for names."""
+    lower, upper = np.full(count, default_lower), np.full(count, default_upper)
+    if default_lower == 0 and default_upper >= INFINITE_BOUND:
+        # Two conventions of MPS: MI alone means x <= 0, and so does UP 0 alone.
+        upper[lows.first[lows.second == 1]] = 0.0
+        lower[ups.first[ups.value == 0]] = -np.inf
+    lower[lows.first], upper[ups.first] = lows.value, ups.value
+    return lower, upper
 
 
 def _positions(labels: Keys, count: int) -> list[Keys]:

@@ -144,6 +144,7 @@ def _free_cards(number: int, line: str, in_data: bool) -> Iterator[Card]:
             strings = [word.strip("_") for word in re.findall(r"_|[^\s_]+", piece)]
             if len(strings) > 6 and (in_data or piece.lstrip()[0] not in _EXPRESSION_CODES):
                 raise SIFError("a free-format card holds at most six strings", number)
-            code, two, three, four, five, six = (strings + [""] * 6)[:6]
+            fields = zip(strings + [""] * 6, _FIELDS[:6], strict=False)
+            code, two, three, four, five, six = (s[: stop - start] for s, (start, stop) in fields)
             expression, settable = "".join(strings[3:]), "$-PARAMETER" in line
             yield Card(number, "", code, two, three, four, five, six, expression, settable)

@@ -22,8 +22,7 @@ from largepen.sif.statements import (
     Statement,
 )
 
-DEFAULT = "'DEFAULT'"
-_INTEGRALITY = ("INTEGER", "ZERO-ONE")
+DEFAULT, SCALE = "'DEFAULT'", "'SCALE'"
 _UNUSED = Constant(0)
 _BOUND_CODES = {
     array_code: code
@@ -54,7 +53,15 @@ class DataPart:
         self._overrides = overrides
         self._loops: list[Loop] = []
         self._vectors: dict[str, str] = {}
-        self._section = "NAME"
+        self._section, self._sections_seen = "NAME", set[str]()
+        self._between_markers = False  # of MPS, around integer variables
+        self._read(cards[1:-1])
+        for name in overrides:
+            if name not in self.settable:
+                valid = ", ".join(self.settable) or "none"
+                raise SIFError(f"{name!r} is not a parameter of this file; it has {valid}")
+
+    def _read(self, cards: list[Card]) -> None:
         readers: dict[str, Callable[[Card], None]] = {
             "NAME": self._preamble,
             "VARIABLES": self._variable,
@@ -70,12 +77,13 @@ class DataPart:
             "GROUP USES": self._group_use,
             "OBJECT BOUND": lambda card: None,  # a hint that no method needs
         }
-        for card in cards[1:-1]:
+        for card in cards:
             if card.section:
                 if card.section not in readers or card.section == "NAME":
                     raise SIFError(f"{card.section} may only come after ENDATA", card.line)
                 self._require_closed_loops()
                 self._section = card.section
+                self._sections_seen.add(card.section)
             elif card.code in parameters.CODES:
                 self._add(self._assignment(card))
             elif card.code in ("DO", "DI", "OD", "ND"):
@@ -83,10 +91,6 @@ class DataPart:
             else:
                 readers[self._section](card)
         self._require_closed_loops()
-        for name in overrides:
-            if name not in self.settable:
-                valid = ", ".join(self.settable) or "none"
-                raise SIFError(f"{name!r} is not a parameter of this file; it has {valid}")
 
     def _add(self, statement: Statement) -> None:
         (self._loops[-1].body if self._loops else self.program).append(statement)
@@ -106,7 +110,8 @@ class DataPart:
         elif card.code == "DI":
             if not self._loops:
                 raise SIFError("DI must follow a DO card", card.line)
-            self._loops[-1].operands[2] = Integer(card.field3)
+            if card.field2 == self._loops[-1].index:
+                self._loops[-1].operands[2] = Integer(card.field3)
         else:
             del self._loops[-1 if card.code == "OD" else 0 :]
 
@@ -173,6 +178,8 @@ class DataPart:
         for name, number in ((card.field3, card.field4), (card.field5, card.field6)):
             if name:
                 yield name, Constant(card.number(number, blank))
+            if name in (DEFAULT, SCALE) and not card.field6:
+                return  # so field 5 can only be a remark
 
     def _kind(self, card: Card, *allowed: str) -> str:
         """The card's code, without the X or Z that marks array names."""
@@ -194,24 +201,32 @@ class DataPart:
 
     def _variable(self, card: Card) -> None:
         if card.field3 == "'MARKER'":
-            raise SIFError("integer variables between MPS markers are not supported", card.line)
+            self._between_markers = "INTORG" in card.expression
+            return
         self._kind(card, "")
         variable = self._name(card, card.field2)
         self._record(card, "variables", variable)
-        # The collection also writes these marks without their quotes, and without a value.
-        if card.field3.strip("'") in _INTEGRALITY and ("'" in card.field3 or not card.field4):
+        if self._between_markers or _marks_integer(card):
             self._record(card, "integer", variable)
+        if _marks_integer(card) or self._is_remark(card, "GROUPS"):
             return
         for name, value in self._pairs(card):
-            if name != "'SCALE'":
+            if name != SCALE:
                 self._record(card, "linear", self._name(card, name), variable, value=value)
+
+    def _is_remark(self, card: Card, section: str) -> bool:
+        """Whether field 3 is only a word: it has no value, and `section` is yet to come."""
+        has_value = card.field5 if card.code.startswith("Z") else card.field4
+        return not has_value and section not in self._sections_seen
 
     def _group(self, card: Card) -> None:
         kind = self._kind(card, "N", "E", "L", "G", "DN", "DE", "DL", "DG")
         group = self._name(card, card.field2)
         self._record(card, "groups", group, Constant(ord(kind[-1])))
+        if self._is_remark(card, "VARIABLES"):
+            return
         for name, value in self._pairs(card):
-            if name == "'SCALE'":
+            if name == SCALE:
                 self._record(card, "scales", group, value=value)
             else:
                 table = "combinations" if kind[0] == "D" else "linear"
@@ -297,6 +312,12 @@ class DataPart:
     def _type_parameters(self, card: Card, table: str, owner: Operand) -> None:
         for name, value in self._pairs(card):
             self._record(card, table, owner, self._fortran_name(card, name), value=value)
+
+
+def _marks_integer(card: Card) -> bool:
+    """The collection also writes these marks without their quotes, and then without a value."""
+    is_mark = card.field3.strip("'") in ("INTEGER", "ZERO-ONE")
+    return is_mark and ("'" in card.field3 or not card.field4)
 
 
 def _required(card: Card, name: str) -> str:

@@ -4,6 +4,7 @@ A loop whose passes are independent runs them all at once, on arrays with one la
 pass. Any other loop runs pass by pass. Both give the same tables, in the same order.
 """
 
+import re
 from collections import defaultdict
 from typing import Any, NamedTuple
 
@@ -66,35 +67,35 @@ def _check_size(executions: float, entries: float) -> None:
         raise SIFError(f"the loops would declare more than {MAX_ENTRIES:,} entries")
 
 
+class _Parameters(dict[Symbol, Any]):
+    def __init__(self, names: Names) -> None:
+        self._names = names
+
+    def __missing__(self, symbol: Symbol) -> int:
+        if not isinstance(symbol, str):
+            raise SIFError(f"the real parameter {self._names.text(symbol)!r} has no value")
+        if not re.fullmatch("-?[0-9]+", symbol):  # a numeral stands for itself
+            raise SIFError(f"the integer parameter {symbol!r} has no value")
+        self[symbol] = int(symbol)
+        return self[symbol]
+
+
 class _Machine:
     """Executes one card at a time."""
 
     def __init__(self, names: Names) -> None:
-        self.names, self.line = names, 0
-        self.executions = self.entries = 0
-        self.values: dict[Symbol, Any] = {}
+        self.line = self.executions = self.entries = 0
+        self.values = _Parameters(names)
+        self.value_of = self.values.__getitem__
         self.rows: dict[str, list[tuple[Any, ...]]] = defaultdict(list)
         self.chunks: dict[str, list[Table]] = defaultdict(list)
 
-    def integer(self, name: str) -> int:
-        try:
-            return self.values[name]
-        except KeyError:
-            if name.isascii() and name.removeprefix("-").isdigit() and len(name) < 16:
-                return int(name)
-            raise SIFError(f"the integer parameter {name!r} has no value") from None
-
-    def real(self, key: int) -> float:
-        try:
-            return self.values[key]
-        except KeyError:
-            raise SIFError(f"the real parameter {self.names.text(key)!r} has no value") from None
-
     def append_index(self, code: int, name: str) -> int:
-        digits, room = encode_index(self.integer(name))
-        if code * room + digits >= MAX_TAIL:
+        digits, room = encode_index(self.values[name])
+        code = code * room + digits
+        if code >= MAX_TAIL:
             raise SIFError(_LONG_NAME)
-        return code * room + digits
+        return code
 
     def charge(self, loop: Loop, passes: int) -> None:
         """Count a loop's own cards against the limits, before it runs."""
@@ -180,28 +181,17 @@ class _Lanes:
         self._values: dict[Symbol, Any] = {}
         self._encoded: dict[Symbol, tuple[Any, Any]] = {}
 
-    def _lookup(self, symbol: Symbol) -> Any:
+    def value_of(self, symbol: Any) -> Any:
+        if np.ndim(symbol):  # entries of an array that the nest does not assign
+            return np.fromiter(map(self._machine.value_of, symbol.tolist()), float, len(symbol))
         if symbol not in self._values:
-            if self._outer is not None:
-                value = self._outer._lookup(symbol)
-            elif isinstance(symbol, str):
-                value = self._machine.integer(symbol)
-            else:
-                value = self._machine.real(symbol)
+            value = (self._outer or self._machine).value_of(symbol)
             self._values[symbol] = value[self._origin] if np.ndim(value) else value
         return self._values[symbol]
 
-    def integer(self, name: str) -> Any:
-        return self._lookup(name)
-
-    def real(self, key: Any) -> Any:
-        if np.ndim(key):
-            return np.fromiter(map(self._machine.real, key.tolist()), float, len(key))
-        return self._lookup(int(key))
-
     def append_index(self, code: Any, name: str) -> Any:
         if name not in self._encoded:
-            index = self._lookup(name)
+            index = self.value_of(name)
             self._encoded[name] = (encode_indices if np.ndim(index) else encode_index)(index)
         digits, room = self._encoded[name]
         if np.any(1.0 * code * room + digits >= MAX_TAIL):

@@ -26,10 +26,9 @@ MAX_TAIL = 2**63 // MAX_STEMS - BASE**13  # 14 characters fit; the format allows
 
 
 def encode_tail(tail: str) -> int:
-    code = 0
-    for character in tail:
-        code = code * BASE + TAIL_CHARACTERS.index(character) + 1
-    return code
+    # The ordinary base-12 number, with each digit raised by one.
+    ones = (BASE ** len(tail) - 1) // (BASE - 1)
+    return int("0" + tail.replace(",", "a").replace("-", "b"), BASE) + ones
 
 
 @lru_cache(maxsize=4096)
@@ -41,6 +40,10 @@ def encode_index(index: int) -> tuple[int, int]:
 
 def encode_indices(indices: Keys) -> tuple[Keys, Keys]:
     """`encode_index` for an array."""
+    least, greatest = indices.min(), indices.max()
+    if 2 * (greatest - least + 1) < len(indices):  # nested loops repeat a few indices many times
+        code, room = encode_indices(np.arange(least, greatest + 1))
+        return code[indices - least], room[indices - least]
     rest, digit = np.divmod(np.abs(indices), 10)
     code, room = digit + 1, np.full(len(indices), BASE)
     while (more := rest > 0).any():

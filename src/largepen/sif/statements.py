@@ -15,8 +15,7 @@ Symbol = str | int  # an integer parameter's name, or a real parameter's key
 
 
 class Scope(Protocol):
-    def integer(self, name: str) -> Any: ...
-    def real(self, key: Any) -> Any: ...
+    def value_of(self, symbol: Any, /) -> Any: ...
     def append_index(self, code: Any, name: str) -> Any: ...
 
 
@@ -35,7 +34,7 @@ class Integer:
     name: str
 
     def get(self, scope: Scope) -> Any:
-        return scope.integer(self.name)
+        return scope.value_of(self.name)
 
 
 @dataclass(slots=True)
@@ -58,7 +57,7 @@ class Real:
     name: Constant | ArrayName
 
     def get(self, scope: Scope) -> Any:
-        return scope.real(self.name.get(scope))
+        return scope.value_of(self.name.get(scope))
 
 
 Operand = Constant | Integer | ArrayName | Real
