@@ -6,7 +6,6 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-
 from support import ROOT
 
 # Minimise (x - T)^2 + (y - T)^2 subject to x + y <= 2 and y <= 1/2.

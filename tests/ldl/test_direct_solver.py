@@ -152,7 +152,7 @@ def test_tiny_pivots_under_a_dense_row_are_not_all_delayed(monkeypatch):
 
 @pytest.mark.parametrize("dissection_flops", [0.0, np.inf])
 def test_heavy_fill(monkeypatch, dissection_flops):
-    monkeypatch.setattr("largepen.linalg.ldl.solver.DISSECTION_FLOPS", dissection_flops)
+    monkeypatch.setattr("largepen.linalg.ldl.planning.DISSECTION_FLOPS", dissection_flops)
     k = laplacian(11, 3)
     j = sp.hstack([k, sp.eye_array(11**3)])
     d = np.repeat([1e-9, 1.0], 11**3)

@@ -81,10 +81,24 @@ def test_any_order_gives_the_solution():
         matrix, *entries = triangle(a, len(a))
         matrix.fill(*entries, np.full(len(a), 100.0), np.zeros(0))
         order = np.random.default_rng(seed).permutation(len(a)).astype(np.int32)
-        factors = Multifrontal(Analysis(matrix, order))
+        factors = Multifrontal(Analysis(matrix, lambda *graph, order=order: order))
         assert factors.factorize(matrix.values) == 0
         x = factors.solve(np.ones(len(a)))
         np.testing.assert_allclose(a @ x + 100 * x, 1.0)
+
+
+@pytest.mark.parametrize("dissection_flops", [0.0, np.inf])
+def test_a_pde_constraint_is_reordered_so_that_no_pivot_waits(monkeypatch, dissection_flops):
+    monkeypatch.setattr("largepen.linalg.ldl.planning.DISSECTION_FLOPS", dissection_flops)
+    line = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(11, 11))
+    j, n = SparseMatrix.from_scipy(sp.kronsum(sp.kronsum(line, line), line)), 11**3
+    matrix = Triangle(SparseMatrix.zero(n, n), j, None)
+    matrix.fill(np.zeros(0), j.data, np.zeros(n), np.full(n, 1e-10))
+    factors = Multifrontal(Analysis(matrix))
+    assert factors.factorize(matrix.values) == n
+    x = factors.solve(np.repeat([0.0, 1.0], n))
+    np.testing.assert_allclose(j.dot(x[:n]), 1.0)
+    assert factors._blocks["delayed"].max() < 12
 
 
 def test_storage_grows_when_it_runs_out():

@@ -161,6 +161,11 @@ class Triangle:
         rhs[self.weights == 0.0] = 0.0
         return rhs
 
+    @property
+    def rows(self) -> Indices:
+        """The row of each entry."""
+        return np.repeat(np.arange(self.order, dtype=np.int32), np.diff(self.indptr))
+
     @cached_property
     def by_columns(self) -> scipy.sparse.csc_array:
         """The same pattern by columns; each entry holds its position in `values`."""

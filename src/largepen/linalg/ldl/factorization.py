@@ -57,7 +57,7 @@ class Factorization(Protocol):
         """Apply the inverse of the latest factors, into a new array."""
 
     def tighten(self) -> bool:
-        """Pivot more carefully from now on; False if that is not possible."""
+        """Pivot more carefully in the next factorisations; False if that is not possible."""
 
 
 def memory_size() -> int:

@@ -1,8 +1,10 @@
 """Partial LDL^T of one dense front, with 1-by-1 and 2-by-2 threshold pivots.
 
 The front is the lower triangle of a column-major square of order `size`. As in LAPACK's dlasyf,
-the updates of a panel of pivots are put off: `panel` holds their columns of L D, a candidate's
-column is brought up to date when it is examined, and the rest when the panel is full.
+updates are put off, and `panel` holds the columns of L D. A candidate's column is brought up to
+date when it is examined, the fully summed columns every PANEL pivots, and the rest at the end.
+
+numba keys its cache on the calling kernel's file: after editing this one, touch multifrontal.py.
 """
 
 import numpy as np
@@ -31,13 +33,13 @@ def _current_column(
     for i in range(c, size):
         out[i] = column[i]
     if size - k >= BLAS_ROWS and k - first > 2:
-        factor, row = at(front, k + first * size), at(panel, c)
+        factor, row = at(front, k + first * size), at(panel, c + first * size)
         call_fortran(
             blas[0], (PLAIN, size - k, k - first, -1.0, factor, size, row, size, 1.0, at(out, k), 1)
         )
     else:
         for t in range(first, k):
-            weight, column = panel[c + (t - first) * size], at(front, t * size)
+            weight, column = panel[c + t * size], at(front, t * size)
             if weight != 0.0:
                 for i in range(k, size):
                     out[i] -= weight * column[i]
@@ -49,21 +51,39 @@ def _current_column(
 
 
 @routine
-def _update_rest(front: Pointer, size: int, first: int, k: int, panel: Pointer, blas: Blas) -> None:
-    """Subtract pivots first...k from rows and columns k...."""
-    if size - k >= BLAS_ROWS // 2 and k - first > 1:
-        for j in range(k, size, UPDATE_COLUMNS):
-            rows, columns = size - j, min(UPDATE_COLUMNS, size - j)
-            a, b, c = at(front, j + first * size), at(panel, j), at(front, j + j * size)
+def _update_columns(
+    front: Pointer, size: int, start: int, stop: int, first: int, k: int, panel: Pointer, blas: Blas
+) -> None:
+    """Subtract pivots first...k from columns start...stop."""
+    if size - start >= BLAS_ROWS // 2 and k - first > 1:
+        width = max(UPDATE_COLUMNS, (size - start) // 10)
+        for j in range(start, stop, width):
+            shape = size - j, min(width, stop - j), k - first
+            a, b = at(front, j + first * size), at(panel, j + first * size)
+            c = at(front, j + j * size)
             call_fortran(
                 blas[1],
-                (PLAIN, TRANSPOSED, rows, columns, k - first, -1.0, a, size, b, size, 1.0, c, size),
+                (
+                    PLAIN,
+                    TRANSPOSED,
+                    shape[0],
+                    shape[1],
+                    shape[2],
+                    -1.0,
+                    a,
+                    size,
+                    b,
+                    size,
+                    1.0,
+                    c,
+                    size,
+                ),
             )
         return
-    for j in range(k, size):
+    for j in range(start, stop):
         target = at(front, j * size)
         for t in range(first, k):
-            weight, column = panel[j + (t - first) * size], at(front, t * size)
+            weight, column = panel[j + t * size], at(front, t * size)
             if weight != 0.0:
                 for i in range(j, size):
                     target[i] -= weight * column[i]
@@ -130,7 +150,7 @@ def eliminate(
             max_growth, failures = max_growth * RELAXATION, 0
         if c < k or c >= summed:
             c = k
-        u, v = at(panel, (k - first) * size), at(panel, (k - first + 1) * size)
+        u, v = at(panel, k * size), at(panel, (k + 1) * size)
         growth = _current_column(front, size, first, k, c, panel, u, blas) / abs(u[c])
         r, paired = c, False
         if not growth <= SAFE_GROWTH:
@@ -143,7 +163,7 @@ def eliminate(
             rival = _current_column(front, size, first, k, r, panel, v, blas) / abs(v[r])
             pair = _pair_growth(u, v, k, size, c, r)
             if pair < growth and pair < rival:
-                growth, paired = pair, True
+                growth, paired = pair * pair, True  # unlike that of single pivots, it compounds
             elif rival < growth:
                 growth, chosen = rival, r
                 for i in range(k, size):
@@ -155,12 +175,12 @@ def eliminate(
 
         failures = 0
         if chosen != k:
-            _bring_forward(front, size, rows, panel, k - first + 2, k, chosen)
+            _bring_forward(front, size, rows, at(panel, first * size), k - first + 2, k, chosen)
         left = at(front, k * size)
         if paired:
             r = chosen if r == k else r
             if r != k + 1:
-                _bring_forward(front, size, rows, panel, k - first + 2, k + 1, r)
+                _bring_forward(front, size, rows, at(panel, first * size), k - first + 2, k + 1, r)
             determinant = u[k] * v[k + 1] - u[k + 1] * u[k + 1]
             a, b, d = v[k + 1] / determinant, -u[k + 1] / determinant, u[k] / determinant
             right = at(left, size)
@@ -179,7 +199,8 @@ def eliminate(
             negatives += a < 0.0
             k += 1
         if k - first >= PANEL:
-            _update_rest(front, size, first, k, panel, blas)
+            _update_columns(front, size, k, summed, first, k, panel, blas)
             first = k
-    _update_rest(front, size, first, k, panel, blas)
+    _update_columns(front, size, k, summed, first, k, panel, blas)
+    _update_columns(front, size, summed, size, word(0), k, panel, blas)
     return k, negatives

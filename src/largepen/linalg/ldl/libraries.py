@@ -18,8 +18,7 @@ class Dense:
 
     def __init__(self, matrix: Triangle) -> None:
         self._order = matrix.order
-        rows = np.repeat(np.arange(matrix.order), np.diff(matrix.indptr))
-        self._places = rows + matrix.order * matrix.indices.astype(np.intp)
+        self._places = matrix.rows + matrix.order * matrix.indices.astype(np.intp)
 
     def factorize(self, values: Vector) -> int:
         order = self._order
@@ -41,20 +40,22 @@ class Dense:
         return False
 
 
-def _feral_matrix(matrix: Triangle) -> Any:
-    """The pattern of `matrix` in feral's format, with every entry 1."""
+def _feral_matrix(lower: scipy.sparse.csc_array) -> Any:
+    """A lower triangle's pattern in feral's format, with every entry 1."""
     import feral
 
-    columns = matrix.by_columns
-    indptr, indices = columns.indptr.astype(np.int64), columns.indices.astype(np.int64)
-    return feral.CscMatrix(matrix.order, indptr, indices, np.ones(len(indices)))
+    indptr, indices = lower.indptr.astype(np.int64), lower.indices.astype(np.int64)
+    return feral.CscMatrix(lower.shape[0], indptr, indices, np.ones(len(indices)))
 
 
-def nested_dissection(matrix: Triangle) -> Indices:
+def nested_dissection(indptr: Indices, neighbours: Indices) -> Indices:
     """feral's multilevel ordering: ten times as slow as minimum degree, better on 3-D meshes."""
     import feral
 
-    return np.array(feral.analyze(_feral_matrix(matrix), ordering="metis").perm, np.int32)
+    n = len(indptr) - 1
+    graph = scipy.sparse.csr_array((np.ones(len(neighbours)), neighbours, indptr), shape=(n, n))
+    lower = scipy.sparse.tril(graph + scipy.sparse.eye_array(n), format="csc")
+    return np.array(feral.analyze(_feral_matrix(lower), ordering="metis").perm, np.int32)
 
 
 class Feral:
@@ -64,7 +65,7 @@ class Feral:
         import feral
 
         self._positions = matrix.by_columns.data
-        self._matrix = _feral_matrix(matrix)
+        self._matrix = _feral_matrix(matrix.by_columns)
         self._solver = feral.Solver(parallel=False)  # its thread pool hangs after a fork
 
     def factorize(self, values: Vector) -> int:

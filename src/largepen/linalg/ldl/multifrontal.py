@@ -5,16 +5,23 @@ from typing import Any
 import numpy as np
 
 from largepen.arrays import Indices, Vector
+from largepen.linalg.augmented import SolverUnfit
 from largepen.linalg.ldl.factorization import SINGULAR, require_memory
-from largepen.linalg.ldl.front import PANEL, Blas, eliminate
+from largepen.linalg.ldl.front import Blas, eliminate
 from largepen.linalg.ldl.ordering import NONE
+from largepen.linalg.ldl.planning import dissected_if_better, paired_analysis
 from largepen.linalg.ldl.pointers import Pointer, at, blas_addresses, routine
 from largepen.linalg.ldl.symbolic import Analysis, Fronts
 from largepen.linalg.threads import kernel, reducing_kernel
 
-GROWTH_LIMITS = (1e6, 1e4, 1e2)  # on the entries of L: each is tried if the last proves inaccurate
-SPARE_DELAYS = 48  # a front takes this many delayed pivots beyond its own size
-OUT_OF_SPACE = -2
+# The limit on the entries of L, and how many delayed pivots a front takes beyond its own size.
+# Each level takes over when the one before it proves inaccurate.
+CAUTION = ((1e6, 16), (1e4, 64), (1e2, 256))
+CAUTIOUS_FACTORIZATIONS = 10  # after which the cheaper level is given another try
+# Pairing is tried, once, when delays raise the flops by the first factor, and above the second for
+# each entry of the matrix. It is kept if it needs under the third share of the flops so reached.
+DELAY_OVERHEAD, PAIRING_FLOPS, PAIRING_GAIN = 2.0, 1000.0, 0.75
+OUT_OF_SPACE, OVER_BUDGET = -2, -3
 
 Blocks = Any  # an array of _BLOCK: each front as it turned out
 _BLOCK = np.dtype(
@@ -41,6 +48,8 @@ def _factorize(
     entry_sources: Indices,
     values: Vector,
     max_growth: float,
+    spare_delays: int,
+    budget: float,
     blas: Blas,
     blocks: Blocks,
     all_rows: Indices,
@@ -49,7 +58,7 @@ def _factorize(
     stack: Vector,
     work: Indices,
 ) -> int:
-    """Return the number of negative pivots, SINGULAR or OUT_OF_SPACE.
+    """Return the number of negative pivots, SINGULAR, OUT_OF_SPACE or OVER_BUDGET (in flops).
 
     Each front is built at the end of `factor`, so that its columns of L are already in place.
     """
@@ -65,7 +74,7 @@ def _factorize(
         if (
             rows_used + size > len(all_rows)
             or factor_used + size * size > len(factor)
-            or stack_used + size * (size // 2 + PANEL + 3) > len(stack)
+            or stack_used + size * (size + 2) > len(stack)
         ):
             return OUT_OF_SPACE
         rows, front = at(all_rows, rows_used), at(factor, factor_used)
@@ -97,7 +106,7 @@ def _factorize(
         may_delay = room = 0
         if plan.parent != NONE:
             room = fronts[plan.parent].size
-            may_delay = room + SPARE_DELAYS - blocks[plan.parent].delayed
+            may_delay = room + spare_delays - blocks[plan.parent].delayed
         update = at(stack, stack_used)
         pivots, found = eliminate(
             front, size, summed, rows, max_growth, may_delay, at(inverse, 2 * done), update, blas
@@ -109,6 +118,9 @@ def _factorize(
         # Rows that overstay form a zero block, which has too few other rows to pair with.
         if summed - pivots > may_delay + room:
             return SINGULAR
+        budget -= pivots * (float(size) * (size - pivots) + pivots * pivots / 3)
+        if budget < 0.0:
+            return OVER_BUDGET
         if plan.parent != NONE:
             blocks[plan.parent].delayed += summed - pivots
 
@@ -163,33 +175,38 @@ class Multifrontal:
     """The `Factorization` for sparse matrices."""
 
     def __init__(self, analysis: Analysis) -> None:
-        self._tree: tuple = analysis.tree
-        fronts, n = self._tree[0], analysis.matrix.order
-        self._limits = list(GROWTH_LIMITS)
-        self._blocks = np.zeros(len(fronts), _BLOCK)
-        self._inverse, self._local = np.empty(2 * n), np.empty(n)
-        self._work = np.empty(2 * n, np.int32)
-        sizes = fronts["size"].astype(np.int64)
-        widest = int(sizes.max()) + SPARE_DELAYS
-        # Generous, since pages that are never written take no memory.
-        self._allocate(
-            4 * int(sizes.sum()), 3 * (int((sizes * fronts["pivots"]).sum()) + widest**2)
-        )
-
-    def _allocate(self, rows: int, entries: int) -> None:
-        self._rows = np.empty(rows, np.int32)
-        self._factor, self._stack = np.empty(entries), np.empty(entries)
+        self._matrix = matrix = analysis.matrix
+        self._caution = self._since_change = 0
+        self._inverse, self._local = np.empty(2 * matrix.order), np.empty(matrix.order)
+        self._work = np.empty(2 * matrix.order, np.int32)
+        self._adopt(dissected_if_better(analysis))
+        sizes = self._tree[0]["size"].astype(float)
+        planned = float((sizes**3 - (sizes - self._tree[0]["pivots"]) ** 3).sum() / 3)
+        self._budget = max(DELAY_OVERHEAD * planned, PAIRING_FLOPS * len(matrix.values))
 
     def factorize(self, values: Vector) -> int:
+        self._since_change += 1
+        if self._caution and self._since_change > CAUTIOUS_FACTORIZATIONS:
+            self._caution, self._since_change = self._caution - 1, 0
         while True:
-            inputs: tuple = *self._tree, values, self._limits[0], blas_addresses()
+            inputs: tuple = (
+                *self._tree,
+                values,
+                *CAUTION[self._caution],
+                self._budget,
+                blas_addresses(),
+            )
             space = self._blocks, self._rows, self._factor, self._inverse, self._stack, self._work
-            negatives = _factorize(*(inputs + space))
-            if negatives != OUT_OF_SPACE:
-                return negatives
-            rows, entries = 2 * len(self._rows), 2 * len(self._factor)
-            require_memory(8 * entries)
-            self._allocate(rows, entries)
+            outcome = _factorize(*(inputs + space))
+            if outcome == OUT_OF_SPACE:
+                self._allocate(2 * len(self._rows), 2 * len(self._factor))
+            elif outcome == OVER_BUDGET:
+                paired = paired_analysis(self._matrix)
+                if paired.fill.flops < PAIRING_GAIN * self._budget:
+                    self._adopt(paired)
+                self._budget = np.inf
+            else:
+                return outcome
 
     def solve(self, rhs: Vector) -> Vector:
         x = rhs.copy()
@@ -197,7 +214,25 @@ class Multifrontal:
         return x
 
     def tighten(self) -> bool:
-        if len(self._limits) == 1:
+        self._since_change = 0
+        if self._caution == len(CAUTION) - 1:
             return False
-        del self._limits[0]
+        self._caution += 1
         return True
+
+    def _adopt(self, analysis: Analysis) -> None:
+        self._tree = analysis.tree
+        fronts = self._tree[0]
+        self._blocks = np.zeros(len(fronts), _BLOCK)
+        sizes = fronts["size"].astype(np.int64)
+        entries = int((sizes * fronts["pivots"]).sum() + (sizes.max() + CAUTION[0][1]) ** 2)
+        # With room for delays: pages that are never written take no memory.
+        self._allocate(4 * int(sizes.sum()), 2 * entries)
+
+    def _allocate(self, rows: int, entries: int) -> None:
+        require_memory(8 * entries)
+        try:
+            self._rows = np.empty(rows, np.int32)
+            self._factor, self._stack = np.empty(entries), np.empty(entries)
+        except MemoryError as error:
+            raise SolverUnfit(f"no memory for the factorisation: {error}") from error

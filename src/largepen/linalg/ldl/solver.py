@@ -8,7 +8,7 @@ from largepen.arrays import Mask, Vector
 from largepen.linalg.augmented import NotConvex, Work
 from largepen.linalg.ldl.assembly import GrowingPattern, Triangle
 from largepen.linalg.ldl.factorization import Factorization, Fill, require_memory
-from largepen.linalg.ldl.libraries import Cholmod, Dense, Feral, nested_dissection
+from largepen.linalg.ldl.libraries import Cholmod, Dense, Feral
 from largepen.linalg.ldl.multifrontal import Multifrontal
 from largepen.linalg.ldl.refinement import refined_solve
 from largepen.linalg.ldl.symbolic import Analysis
@@ -17,7 +17,6 @@ from largepen.linalg.matrices import Matrix, SparseMatrix
 BACKENDS = ("auto", "dense", "multifrontal", "feral", "cholmod")
 
 MAX_DENSE_ORDER = 64
-DISSECTION_FLOPS = 2e5  # for each entry of the matrix: from here a second ordering pays for itself
 TARGET_ERROR = 1e-10  # refinement stops here, or at the caller's tolerance if that is lower
 MIN_TARGET_ERROR = 1e-12  # what rounding allows
 GOOD_ERROR = 1e-8  # above this, factorise again with more careful pivots
@@ -61,10 +60,7 @@ class _System:
             return Dense(self.matrix)
         if self.backend == "feral":
             return Feral(self.matrix)
-        analyses = [self.analysis]
-        if self.fill.flops > DISSECTION_FLOPS * len(self.matrix.values):
-            analyses.append(Analysis(self.matrix, nested_dissection(self.matrix)))
-        return Multifrontal(min(analyses, key=lambda analysis: analysis.fill.flops))
+        return Multifrontal(self.analysis)
 
 
 class DirectSolver:

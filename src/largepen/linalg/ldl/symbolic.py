@@ -1,5 +1,6 @@
 """From a pattern to a tree of fronts: ordering, elimination tree, column counts, amalgamation."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +19,7 @@ UPDATE_ENTRY_COST = 0.75  # times the squared order of the block that it passes 
 FACTOR_ENTRY_COST = 3.0
 MULTIPLY_ADD_COST = 0.08
 
+Ordering = Callable[[Indices, Indices], Indices]  # from a graph in CSR form
 Fronts = Any  # an array of FRONT, children before parents
 FRONT = np.dtype(
     [("start", np.int64)]  # of its rows in `Tree.rows`
@@ -245,9 +247,9 @@ def _filled(size: int, value: int = 0) -> Indices:
 
 
 class Analysis:
-    """The symbolic factorisation in a given order, or by minimum degree. `tree` is lazy."""
+    """The symbolic factorisation of a pattern. Only `fill` is computed at once."""
 
-    def __init__(self, matrix: Triangle, order: Indices | None = None) -> None:
+    def __init__(self, matrix: Triangle, ordering: Ordering = minimum_degree) -> None:
         self.matrix, n = matrix, matrix.order
         indptr = _filled(n + 1)
         degrees = np.diff(matrix.indptr) + np.bincount(matrix.indices, minlength=n) - 2
@@ -256,9 +258,7 @@ class Analysis:
         _adjacency(matrix.indptr, matrix.indices, indptr[:n].copy(), neighbours, self._positions)
         self._graph = graph = indptr, neighbours
 
-        if order is None:
-            order = minimum_degree(*graph)
-        self._parent = _filled(n)
+        order, self._parent = ordering(*graph), _filled(n)
         _elimination_tree(*graph, order, _filled(n, NONE), self._parent)
         self._order = self._regroup(order, np.arange(n + 1, dtype=np.int32), _filled(n, 1))
         self._counts = _filled(n + 1)
