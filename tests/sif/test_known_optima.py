@@ -40,7 +40,8 @@ def test_every_file_has_a_known_optimum(problems):
 @pytest.mark.parametrize("name", OPTIMA)
 def test_solves_to_the_known_optimum(problems, name, params):
     problem = largepen.read_sif(problems / f"{name}.SIF", params)
-    result = largepen.solve(problem)
+    # A violation of tol in each of many rows moves f by tol times the sum of the multipliers.
+    result = largepen.solve(problem, tol=1e-8)
     assert result.success, result.message
     assert result.fun == pytest.approx(OPTIMA[name](problem.parameters["N"]), rel=1e-4, abs=1e-6)
     if name in ("CUBICS", "VALLEYS", "HUBER"):
