@@ -171,9 +171,10 @@ def test_mistakes_are_named(changes, complaint):
         solve(**changes)
 
 
-def test_keep_feasible_is_not_dropped_in_silence():
-    with pytest.warns(scipy.optimize.OptimizeWarning, match="keep_feasible"):
-        solve(constraints=disc(keep_feasible=True))
+@pytest.mark.parametrize("hint", ["keep_feasible", "finite_diff_jac_sparsity"])
+def test_an_unusable_hint_is_not_dropped_in_silence(hint):
+    with pytest.warns(scipy.optimize.OptimizeWarning, match=hint):
+        assert solve(constraints=disc(jac="2-point", **{hint: True})).success
 
 
 @pytest.mark.skipif(

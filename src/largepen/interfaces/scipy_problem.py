@@ -96,9 +96,7 @@ class ScipyProblem(Problem):
             block.upper = _bound(block.upper, f"{block.name}.ub", block.size, np.inf)
             check_order(block.lower, block.upper, f"{block.name}'s ")
             if block.jacobian is None and block.sparsity is not None:
-                name = f"{block.name}.finite_diff_jac_sparsity"
-                pattern = as_matrix(block.sparsity, name, (block.size, len(start)))
-                block.grouped = GroupedDifferences(pattern)
+                block.grouped = _grouped(block, len(start))
         return {
             "constraints": lambda x: np.concatenate([_value(b, x) for b in self.blocks]),
             "jacobian": self._stacked
@@ -155,6 +153,16 @@ class ScipyProblem(Problem):
         if any(map(is_operator, terms)):
             terms = [aslinearoperator(term) for term in terms]
         return sum(terms[1:], terms[0])
+
+
+def _grouped(block: Block, n: int) -> GroupedDifferences | None:
+    """A pattern only saves time, so an unusable one is ignored with a warning, as SLSQP does."""
+    name = f"{block.name}.finite_diff_jac_sparsity"
+    try:
+        return GroupedDifferences(as_matrix(block.sparsity, name, (block.size, n)))
+    except (TypeError, ValueError) as error:
+        warnings.warn(f"{error}; it is ignored", OptimizeWarning, stacklevel=2)
+        return None
 
 
 def _kept(matrix: Any) -> Any:
