@@ -12,7 +12,7 @@ from largepen.linalg.space import Space
 from largepen.methods.auto import solve_auto
 from largepen.methods.registry import run_method
 from largepen.methods.run import Iterate, Run
-from largepen.observers import observers_for
+from largepen.observers import finish, observers_for
 from largepen.options import Options
 from largepen.outcome import result_of
 from largepen.problem.conversion import as_vector
@@ -92,8 +92,7 @@ def solve(problem: Problem, **options: Any) -> Result:
         run.space.deadline = math.inf
         status, final = _verdict(run, status)
         result = result_of(run, final, status, detail)
-    if settings.checkpoint is not None:
-        result.save(settings.checkpoint)
+    finish(run, result)
     return result
 
 

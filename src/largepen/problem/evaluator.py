@@ -82,7 +82,7 @@ class Evaluator:
         """Copy a sparse or dense matrix, sharing the last pattern of that name if it is equal."""
         known = self._patterns.get(name)
         if isinstance(matrix, np.ndarray):
-            if known is None or len(known.data) != matrix.size:
+            if known is None or len(known.indices) != matrix.size:
                 known = SparseMatrix.from_scipy(scipy.sparse.csr_array(np.ones(matrix.shape)))
                 self._patterns[name] = known
             return known.with_data(matrix.flatten())
@@ -91,7 +91,7 @@ class Evaluator:
         new = SparseMatrix.from_scipy(matrix)
         if known is not None and _same_pattern(known, new):
             return known.with_data(new.data)
-        self._patterns[name] = new
+        self._patterns[name] = new.with_data(np.zeros(0))
         return new
 
     def _objective(self, x: Vector) -> float:

@@ -109,6 +109,11 @@ class Problem:
         self.c_upper = as_bound(c_upper, "c_upper", self.m, np.inf)
         check_order(self.c_lower, self.c_upper, "c_")
 
+        if pde is not None:
+            if not isinstance(pde, PDEHints):
+                raise TypeError(f"pde must be a PDEHints, not {type(pde).__name__}")
+            pde.check(self.n, self.c_lower == self.c_upper)
+
         self.variable_names, self.constraint_names = variable_names, constraint_names
         for kind, names, size in (
             ("variable", variable_names, self.n),
