@@ -73,9 +73,13 @@ def measure(case: Case, solver: str, time_limit: float, repeats: int) -> Outcome
 
 
 def _serve(pipe: Connection) -> None:
+    warm = set()
     while True:
         case, solver, *settings = pipe.recv()
         try:
+            if solver not in warm:  # imports and compilation are not timed
+                warm.add(solver)
+                SOLVERS[solver](largepen.gallery.load("chain", n=40), GRACE_SECONDS)
             pipe.send(measure(case, solver, *settings))
         except Exception as error:  # one failure must not end the comparison
             pipe.send(Outcome(case.path.stem, solver, note=f"{type(error).__name__}: {error}"))

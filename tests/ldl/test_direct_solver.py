@@ -150,9 +150,9 @@ def test_tiny_pivots_under_a_dense_row_are_not_all_delayed(monkeypatch):
         solver.prepare(h, j, np.zeros(n), np.full(1, 1e-8))
 
 
-@pytest.mark.parametrize("dissection_flops", [0.0, np.inf])
-def test_heavy_fill(monkeypatch, dissection_flops):
-    monkeypatch.setattr("largepen.linalg.ldl.planning.DISSECTION_FLOPS", dissection_flops)
+@pytest.mark.parametrize("payback", [0.0, np.inf])
+def test_heavy_fill(monkeypatch, payback):
+    monkeypatch.setattr("largepen.linalg.ldl.planning.DISSECTION_PAYBACK", payback)
     k = laplacian(11, 3)
     j = sp.hstack([k, sp.eye_array(11**3)])
     d = np.repeat([1e-9, 1.0], 11**3)

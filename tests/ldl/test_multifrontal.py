@@ -87,9 +87,9 @@ def test_any_order_gives_the_solution():
         np.testing.assert_allclose(a @ x + 100 * x, 1.0)
 
 
-@pytest.mark.parametrize("dissection_flops", [0.0, np.inf])
-def test_a_pde_constraint_is_reordered_so_that_no_pivot_waits(monkeypatch, dissection_flops):
-    monkeypatch.setattr("largepen.linalg.ldl.planning.DISSECTION_FLOPS", dissection_flops)
+@pytest.mark.parametrize("payback", [0.0, np.inf])
+def test_a_pde_constraint_is_reordered_so_that_no_pivot_waits(monkeypatch, payback):
+    monkeypatch.setattr("largepen.linalg.ldl.planning.DISSECTION_PAYBACK", payback)
     line = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(11, 11))
     j, n = SparseMatrix.from_scipy(sp.kronsum(sp.kronsum(line, line), line)), 11**3
     matrix = Triangle(SparseMatrix.zero(n, n), j, None)

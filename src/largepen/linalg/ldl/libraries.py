@@ -49,7 +49,7 @@ def _feral_matrix(lower: scipy.sparse.csc_array) -> Any:
 
 
 def nested_dissection(indptr: Indices, neighbours: Indices) -> Indices:
-    """feral's multilevel ordering: ten times as slow as minimum degree, better on 3-D meshes."""
+    """feral's multilevel ordering: slower than minimum degree, better on 3-D and wide bands."""
     import feral
 
     n = len(indptr) - 1

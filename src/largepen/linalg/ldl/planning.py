@@ -16,16 +16,20 @@ from largepen.linalg.ldl.libraries import nested_dissection
 from largepen.linalg.ldl.ordering import minimum_degree
 from largepen.linalg.ldl.symbolic import Analysis, Ordering
 
-DISSECTION_FLOPS = 2e5  # for each entry of the matrix: from here nested dissection pays for itself
+# Nested dissection takes as long as about this many flops, for each entry and for each row.
+DISSECTION_FLOPS_PER_ENTRY, DISSECTION_FLOPS_PER_ROW = 1.2e4, 5e5
+DISSECTION_PAYBACK = 3.0  # it is tried if it takes no longer than this many factorisations
 TINY_DIAGONAL = 1e-4  # of the entry that would pair its row
 MATCHING_ROUNDS = 4
 
 
 def dissected_if_better(analysis: Analysis, dissect: Ordering = nested_dissection) -> Analysis:
     """`analysis`, or one by nested dissection if the fill is heavy and that lessens it."""
-    if analysis.fill.flops <= DISSECTION_FLOPS * len(analysis.matrix.values):
+    matrix = analysis.matrix
+    cost = DISSECTION_FLOPS_PER_ENTRY * len(matrix.values) + DISSECTION_FLOPS_PER_ROW * matrix.order
+    if cost > DISSECTION_PAYBACK * analysis.fill.flops:
         return analysis
-    return min(analysis, Analysis(analysis.matrix, dissect), key=lambda found: found.fill.flops)
+    return min(analysis, Analysis(matrix, dissect), key=lambda found: found.fill.flops)
 
 
 def paired_analysis(matrix: Triangle) -> Analysis:
