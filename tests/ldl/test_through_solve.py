@@ -1,10 +1,10 @@
 """Each back end under the methods that use it."""
 
 import pytest
+from support import as_operators, assert_solved
 
 import largepen
 from largepen.linalg.ldl import BACKENDS
-from support import as_operators, assert_solved
 
 
 @pytest.mark.parametrize("method", ["barrier", "bcl"])
