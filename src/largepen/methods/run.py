@@ -20,6 +20,7 @@ from largepen.problem.scaling import scaled_start
 from largepen.result import Iteration
 
 UNBOUNDED_OBJECTIVE = -1e20
+DISTINCT_OBJECTIVE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +64,7 @@ class Run:
         self.observers: list[Callable[[Run], None]] = []
         self.latest: Iterate | None = None
         self.best: Iterate | None = None
+        self._left_solution = False
         self._started = time.perf_counter()
 
     @property
@@ -116,7 +118,7 @@ class Run:
             self.linear_solver,
         )
         if self._improves(latest):
-            self.best = latest
+            self.best, self._left_solution = latest, False
         self.iterations = len(self.history)
         self.history.append(self._row(latest))
         for observe in self.observers:
@@ -136,6 +138,10 @@ class Run:
         limit = self.options.max_outer_iterations
         if limit is not None and self.outer_iterations >= limit:
             raise Halt(Status.ITERATION_LIMIT)
+
+    def leave_solution(self) -> None:
+        """Say that the search moves on from a solution, which only a lower one may replace."""
+        self._left_solution = True
 
     def at_round_off(self) -> bool:
         """Whether the best point passes the user's test, and nearly passes the scaled one.
@@ -157,8 +163,12 @@ class Run:
 
     def _improves(self, new: Iterate) -> bool:
         old, tol = self.best, self.options.tol
-        if old is None or new.errors.worst <= tol:
+        if old is None:
             return True
+        if new.errors.worst <= tol:
+            # Of two distinct solutions keep the lower; of one, the later and so more accurate.
+            higher = new.fun - old.fun > DISTINCT_OBJECTIVE * max(1.0, abs(old.fun))
+            return old.errors.worst > tol or not (higher and self._left_solution)
         if old.errors.unscaled <= tol:
             return new.errors.unscaled <= tol and new.errors.scaled < old.errors.scaled
         dominates = new.fun < old.fun and new.errors.violation <= max(old.errors.violation, tol)

@@ -43,6 +43,11 @@ class Point:
         """How far each constraint lies above (+) or below (-) its range."""
         return self.c - np.minimum(np.maximum(self.c, self.model.c_lower), self.model.c_upper)
 
+    def release(self) -> None:
+        """Free the derivatives' memory. They are evaluated again if anything asks for them."""
+        vars(self).pop("gradient", None)
+        vars(self).pop("jacobian", None)
+
     def lagrangian_gradient(self, y: Vector) -> Vector:
         """``g + J^T y``, in a new array."""
         total = self.jacobian.tdot(y)

@@ -1,0 +1,89 @@
+"""Backtracking from the boundary, with second-order corrections."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from largepen.arrays import Vector
+from largepen.linalg.augmented import NotConvex
+from largepen.methods.barrier.interior import Direction, Interior
+
+LEAST_FRACTION, LARGEST_FRACTION = 0.99, 1 - 1e-8  # of the way to the boundary
+CORRECTIONS = 4
+CORRECTION_GAIN = 0.9  # correct again only while the residual falls by this factor
+ARMIJO = 1e-4
+ROUND_OFF = 1e-14  # relative error allowed in a merit value
+
+
+@dataclass
+class Search:
+    """What a line search needs to know.
+
+    Attributes
+    ----------
+    step : Direction
+    residual_at : callable
+        The constraint residual at a point. `step` removes the current one.
+    correct : callable
+        The direction that removes another residual instead.
+    accepts : callable
+        Whether a trial point, reached with a given step length, is good enough.
+    slack_shift : ndarray, optional
+        See `Interior.moved`.
+    """
+
+    step: Direction
+    residual_at: Callable[[Interior], Vector]
+    correct: Callable[[Vector], Direction]
+    accepts: Callable[[Interior, float], bool]
+    slack_shift: Vector | None = None
+
+
+def backtrack(
+    here: Interior, search: Search, tau: float, shortest: float
+) -> tuple[Interior, float] | None:
+    """The first acceptable point and its step length, or None after cutting by `shortest`."""
+    longest, dual_length = here.longest_steps(search.step, _fraction(tau))
+    length = longest
+    while length > shortest * longest:
+        trial = here.moved(search.step, length, search.slack_shift)
+        if trial.point.finite:
+            if search.accepts(trial, length) and trial.point.smooth:
+                trial.move_multipliers(search.step, dual_length, tau)
+                return trial, length
+            if length == longest and (bent := _corrected(here, trial, search, length, tau)):
+                return bent, length
+        length /= 2
+    return None
+
+
+def _fraction(tau: float) -> float:
+    return min(max(LEAST_FRACTION, 1 - tau), LARGEST_FRACTION)
+
+
+def _corrected(
+    here: Interior, trial: Interior, search: Search, length: float, tau: float
+) -> Interior | None:
+    """Bend a rejected step to follow the curvature of the constraints."""
+    space, reached = here.bounds.space, length
+    residual, left = search.residual_at(here), search.residual_at(trial)
+    size = space.norm(left)
+    if size <= space.norm(residual) / 2:
+        return None  # the constraints were not the trouble
+    for _ in range(CORRECTIONS):
+        residual = reached * residual + left
+        try:
+            step = search.correct(residual)
+        except NotConvex:
+            return None
+        reached, dual_length = here.longest_steps(step, _fraction(tau))
+        trial = here.moved(step, reached, search.slack_shift)
+        if not trial.point.finite:
+            return None
+        if search.accepts(trial, length) and trial.point.smooth:
+            trial.move_multipliers(step, dual_length, tau)
+            return trial
+        left = search.residual_at(trial)
+        size, previous = space.norm(left), size
+        if size > CORRECTION_GAIN * previous:
+            return None
+    return None
