@@ -1,0 +1,151 @@
+"""The linearly constrained Lagrangian method of MINOS.
+
+See Nocedal and Wright, Numerical Optimization, section 17.4.
+"""
+
+import math
+
+import numpy as np
+
+from largepen.arrays import Vector
+from largepen.halt import Status
+from largepen.linalg.matrices import Matrix, Operator, SparseMatrix
+from largepen.methods.elastic import FULL_PRICE, Linearisation, summed
+from largepen.methods.linear_solvers import direct_solver
+from largepen.methods.penalty_model import attainable_gain, is_irreducible, norm
+from largepen.methods.run import Run
+from largepen.methods.setbacks import Setback, Setbacks
+from largepen.problem.model import Point
+
+FIRST_PENALTY, LEAST_PENALTY = 10.0, 1e-6
+FIRST_WEIGHT, LARGEST_WEIGHT = 100.0, 1e12  # the price of breaking a linearised constraint
+GROWTH, DECAY = 10.0, 3.0
+USEFUL_GAIN = 0.3  # of the attainable gain in feasibility; gaining less was too cheap
+LARGEST_REACH = 10.0  # times max(1, |x|): a box of this size keeps each subproblem bounded
+RUNAWAY = 10.0  # the violation may not grow by more than this factor
+FILTER_MARGIN = 1e-3
+LONG_ROW = 300
+
+
+class Lagrangian:
+    """``f + y.r + mu/2 |r|^2`` of a step d, where ``r = c(x + d) - c(x) - J(x) d``."""
+
+    def __init__(self, base: Point, y: Vector, mu: float) -> None:
+        self.base, self.y, self.mu, self.space = base, y, mu, base.model.space
+        self._d, self._point, self._departure = np.zeros_like(base.x), base, np.zeros_like(y)
+
+    def at(self, d: Vector) -> tuple[Point, Vector]:
+        """The point after the step, and r there."""
+        if self.space.any((d != self._d).any()):
+            base = self.base
+            self._d, self._point = d, base.model.evaluate(base.x + d)
+            self._departure = self._point.c - base.c - base.jacobian.dot(d)
+        return self._point, self._departure
+
+    def value(self, d: Vector) -> float:
+        point, r = self.at(d)
+        return point.f + self.space.dot(self.y + 0.5 * self.mu * r, r)
+
+    def gradient(self, d: Vector) -> Vector:
+        point, r = self.at(d)
+        y = self.y + self.mu * r
+        return point.lagrangian_gradient(y) - self.base.jacobian.tdot(y)
+
+    def hessian(self, d: Vector) -> Matrix:
+        """``H + mu D^T D``, where D is the change in the Jacobian."""
+        point, r = self.at(d)
+        hessian = point.model.hessian(point, self.y + self.mu * r)
+        new, old = point.jacobian, self.base.jacobian
+        if (
+            isinstance(hessian, SparseMatrix)
+            and isinstance(new, SparseMatrix)
+            and isinstance(old, SparseMatrix)
+        ):
+            change = new.to_scipy() - old.to_scipy()
+            # A long row would fill the matrix. Its term vanishes with d, so Newton can spare it.
+            change = change[np.diff(change.indptr) <= LONG_ROW]
+            if not change.nnz:
+                return hessian
+            return SparseMatrix.from_scipy(hessian.to_scipy() + self.mu * (change.T @ change))
+
+        def product(v: Vector) -> Vector:
+            w = self.mu * (new.dot(v) - old.dot(v))
+            return hessian.dot(v) + new.tdot(w) - old.tdot(w)
+
+        return Operator(product, product, hessian.shape)
+
+
+class Filter:
+    """Pairs of violation and f. A new point must beat each pair in one or the other."""
+
+    def __init__(self, start: Point, tol: float) -> None:
+        self._pairs = [(RUNAWAY * max(1.0, _violation(start)), -math.inf)]
+        self._negligible = 0.1 * tol
+
+    def admits(self, trial: Point, point: Point) -> bool:
+        """Whether to move from `point` to `trial`. A move that raises f bars a return."""
+        if not trial.finite:
+            return False
+        new, current = _violation(trial), (_violation(point), point.f)
+        if not all(
+            new <= max((1 - FILTER_MARGIN) * violation, self._negligible)
+            or trial.f < f - FILTER_MARGIN * new
+            for violation, f in [*self._pairs, current]
+        ):
+            return False
+        if trial.f >= point.f:
+            self._pairs.append(current)
+        return trial.smooth
+
+
+def _violation(point: Point) -> float:
+    return norm(point.model.space, point.excess, 1)
+
+
+def solve_lcl(run: Run, point: Point, y: Vector | None) -> Status:
+    """Take each subproblem's solution and multipliers, or raise mu and solve it again."""
+    y = np.zeros(point.model.m) if y is None else y
+    mu = run.first_penalty(point.model, FIRST_PENALTY)
+    setbacks = Setbacks(run, point, direct_solver(run, point, point.model.hessian(point, y)))
+    if run.record(point, y, mu):
+        return Status.SOLVED
+    while (setback := _iterate(run, point, y, mu, setbacks)) is not None:
+        point = setbacks.restart(setback)
+        y, mu = np.zeros_like(y), GROWTH * max(mu, FIRST_PENALTY)
+    return Status.SOLVED
+
+
+def _iterate(run: Run, point: Point, y: Vector, mu: float, setbacks: Setbacks) -> Setback | None:
+    """Solve subproblems until the problem is solved, or there is a setback."""
+    space, tol, acceptance = run.space, run.options.tol, Filter(point, run.options.tol)
+    weight = max(FIRST_WEIGHT, GROWTH * space.max_norm(y))
+    reach, warm, descended = LARGEST_REACH, False, False
+    while not setbacks.is_stuck(descended):
+        lagrangian, size = Lagrangian(point, y, mu), max(1.0, space.max_norm(point.x))
+        rows = Linearisation(run, point, point.c, reach * size)
+        step = rows.minimise(lagrangian, summed, weight, y if warm else None)
+        trial, error = lagrangian.at(step.d)[0], setbacks.error
+        old, left = _violation(point), norm(space, step.excess, 1)
+        elastic = space.max_norm(step.y) > FULL_PRICE * weight
+        warm = descended = cheap = False
+        if elastic:
+            attainable = attainable_gain(rows, 1)
+            if is_irreducible(rows, attainable):
+                return Setback(point, step.y, mu, irreducible=True)
+            consistent = old - attainable <= tol and space.max_norm(step.d) < 0.9 * rows.radius
+            cheap = consistent or old - left < USEFUL_GAIN * attainable
+            weight = min(GROWTH * weight, LARGEST_WEIGHT) if cheap else weight
+        if not acceptance.admits(trial, point):
+            if not (cheap and _violation(trial) <= 1.1 * left):  # the linearisation is to blame
+                mu, reach = GROWTH * mu, 0.5 * space.max_norm(step.d) / size or reach
+            continue
+        descended = _violation(trial) < 0.9 * old or trial.f < point.f - tol * abs(point.f)
+        point, reach = trial, min(3 * reach, LARGEST_REACH)
+        if run.record(point, step.y, mu):
+            return None
+        run.end_outer_iteration()
+        if not elastic:
+            y, warm = step.y, True
+        if setbacks.error < 0.5 * error or _violation(point) <= 1e-3 * setbacks.error:
+            mu = max(mu / DECAY, LEAST_PENALTY)
+    return Setback(point, y, mu, irreducible=False)

@@ -1,0 +1,72 @@
+"""Solve a derived problem, with more variables than the user's, inside a run."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from largepen.arrays import Vector
+from largepen.linalg.matrices import Matrix, Operator, SparseMatrix
+from largepen.methods.run import Run
+from largepen.options import Options
+from largepen.problem.model import Point
+from largepen.problem.problem import Problem
+
+TOLERANCE_MARGIN = 0.1  # a derived problem is solved this much more accurately than the user's
+LEAST_TOLERANCE = 1e-11
+
+
+def nested_run(run: Run, point: Point, problem: Problem, scale: float = 1.0, **options: Any) -> Run:
+    """A run on a problem in the scaled units of `point`, sharing the deadline and the counts."""
+    model, space, preconditioner = point.model, run.space, run.options.preconditioner
+    if not isinstance(preconditioner, str) or preconditioner == "multigrid":
+        run.note(f"{run.method} adds variables, so it chooses its own preconditioner")
+        preconditioner = "auto"
+    objective_unit = max(model.objective_scale, space.max_norm(point.gradient))
+    unit = min(scale * objective_unit, space.min(model.row_scale.min(initial=1.0)))
+    settings = Options(
+        linear_solver=run.linear_solver,
+        tol=max(TOLERANCE_MARGIN * run.options.tol * unit, LEAST_TOLERANCE),
+        preconditioner=preconditioner,
+        ldl_backend=run.options.ldl_backend,
+        scaling=False,
+        **options,
+    )
+    return Run(problem, settings, space, run.work)
+
+
+def beside(jacobian: Matrix, columns: scipy.sparse.csr_array) -> Any:
+    """``[J, columns]``, as a `Problem` returns it."""
+    m, n = jacobian.shape
+    if isinstance(jacobian, SparseMatrix):
+        return scipy.sparse.hstack([jacobian.to_scipy(), columns], format="csr")
+    transposed = columns.T
+    operator = Operator(
+        lambda v: jacobian.dot(v[:n]) + columns @ v[n:],
+        lambda w: np.concatenate([jacobian.tdot(w), transposed @ w]),
+        (m, n + columns.shape[1]),
+    )
+    return _for_scipy(operator)
+
+
+def block_diagonal(hessian: Matrix, diagonal: Vector, scale: float = 1.0) -> Any:
+    """The blocks ``scale H`` and ``diag(diagonal)``, as a `Problem` returns them."""
+    n = hessian.shape[0]
+    shape = (n + len(diagonal),) * 2
+    if isinstance(hessian, SparseMatrix):
+        added = np.arange(len(diagonal), dtype=np.int32)
+        data = np.concatenate([scale * hessian.data, diagonal])
+        indices = np.concatenate([hessian.indices, n + added])
+        indptr = np.concatenate([hessian.indptr, hessian.indptr[-1] + 1 + added])
+        return scipy.sparse.csr_array((data, indices, indptr), shape=shape)
+
+    def product(v: Vector) -> Vector:
+        return np.concatenate([scale * hessian.dot(v[:n]), diagonal * v[n:]])
+
+    return _for_scipy(Operator(product, product, shape))
+
+
+def _for_scipy(operator: Operator) -> Any:
+    from scipy.sparse.linalg import LinearOperator
+
+    return LinearOperator(operator.shape, operator.dot, operator.tdot, dtype=float)
