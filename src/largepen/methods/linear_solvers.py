@@ -1,5 +1,6 @@
 """Choose among multigrid, factorisation and CG, and change the choice if it turns out badly."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 
@@ -8,7 +9,7 @@ from largepen.linalg.augmented import AugmentedSolver, SolverUnfit
 from largepen.linalg.ldl import DirectSolver, Fill
 from largepen.linalg.ldl.factorization import require_memory
 from largepen.linalg.matrices import Matrix, SparseMatrix
-from largepen.linalg.multigrid import MultigridSolver, Split
+from largepen.linalg.multigrid import Effort, MultigridSolver, Split
 from largepen.methods.pde_structure import preconditioner_for, split_of
 from largepen.methods.run import Run
 from largepen.problem.model import Point
@@ -18,6 +19,7 @@ RESCUE_FLOPS = 2e12  # of one factorisation, where multigrid has failed
 WIDEST_GRID = 4000  # the factors of a wider grid are not worth even an estimate
 FLOPS_PER_ENTRY = 600.0  # a multigrid step takes as long as this many, for each entry of J
 MOST_STEPS = 600  # of one multigrid solve
+USABLE_ERROR = 0.1  # Newton's method still converges with steps this poor
 
 
 def direct_solver(run: Run, point: Point, hessian: Matrix) -> DirectSolver | None:
@@ -48,9 +50,10 @@ def augmented_solver(run: Run, point: Point, hessian: Matrix) -> AugmentedSolver
     options = run.options
     named = options.preconditioner if isinstance(options.preconditioner, str) else None
     if options.linear_solver != "ldl" and named in ("auto", "multigrid"):
-        can_factorise = options.linear_solver == "auto" and _stored(hessian, point.jacobian)
-        split = split_of(run, point, can_factorise)
+        stored = _stored(hessian, point.jacobian)
+        split = split_of(run, point, stored)
         if split is not None:
+            can_factorise = stored and options.linear_solver == "auto"
             return _GuardedMultigrid(run, point, split, can_factorise)
     direct = direct_solver(run, point, hessian)
     if direct is None:
@@ -99,11 +102,11 @@ class _GuardedMultigrid(_Guarded):
         self._fixed = point.model.fixed
         self._can_factorise = can_factorise and split.width <= WIDEST_GRID
         preconditioner = preconditioner_for(run, point, split)
-        solver = MultigridSolver(run.space, run.work, preconditioner, self._step_limit)
+        solver = MultigridSolver(run.space, run.work, preconditioner, self._effort)
         super().__init__(run, solver, self._rescuer)
         states, size = map(int, run.space.sums(len(split.states), point.model.n))
-        hints = run.problem.pde
-        means = "your state solver" if hints is not None and hints.has_solver else "multigrid"
+        self._hinted = run.problem.pde is not None and run.problem.pde.has_solver
+        means = "your state solver" if self._hinted else "multigrid"
         run.note(f"cg with {means}: {states:,} of the {size:,} variables are the state of a PDE")
         run.linear_solver = "cg"
 
@@ -116,12 +119,14 @@ class _GuardedMultigrid(_Guarded):
         fill = solver.estimate(*self._system[:2])
         return (solver, fill) if _affordable(fill, RESCUE_FLOPS) else None
 
-    def _step_limit(self) -> tuple[int, bool]:
+    def _effort(self) -> Effort:
         jacobian = self._system[1]
-        if self._direct is None or not isinstance(jacobian, SparseMatrix):
-            return MOST_STEPS, False
-        steps = self._direct[1].flops / (FLOPS_PER_ENTRY * len(jacobian.data))
-        return min(int(steps), MOST_STEPS), steps < MOST_STEPS
+        if self._direct is not None and isinstance(jacobian, SparseMatrix):
+            steps = self._direct[1].flops / (FLOPS_PER_ENTRY * len(jacobian.data))
+            if steps < MOST_STEPS:
+                return Effort(steps, 0.0)
+        # Plain CG would do worse than the poorest state solver.
+        return Effort(MOST_STEPS, math.inf if self._hinted else USABLE_ERROR)
 
     def _rescuer(self) -> AugmentedSolver:
         return _condensed_solver(self._run) if self._direct is None else self._direct[0]

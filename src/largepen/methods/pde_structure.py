@@ -21,40 +21,46 @@ from largepen.problem.pde_hints import PDEHints
 
 Solve = Callable[[Vector], Vector]
 
-# Under "auto", a factorisation is quicker unless the PDE is at least this large.
-FEWEST_STATES = 3500
-NARROWEST_GRID = 60
-SHORTEST_STENCIL = 4.0  # entries in the mean row; an ODE has fewer
-FEWEST_STATES_FOR_CG = 100
+# The fewest states, and the narrowest grid, at which multigrid beats the alternative.
+BEATS_LDL = 3500, 40
+BEATS_CHOLESKY_CG = 100, 6
+BEATS_PLAIN_CG = 100, 0
+SHORTEST_STENCIL = 4  # entries in a row of a PDE, with its control
 
 
-def split_of(run: Run, point: Point, can_factorise: bool) -> Split | None:
-    """The states and their equations, or None if multigrid is not to be used."""
-    model, jacobian, options = point.model, point.jacobian, run.options
+def split_of(run: Run, point: Point, stored: bool) -> Split | None:
+    """The states and their equations, or None if multigrid is not to be used.
+
+    `stored` says whether the Hessian, as well as the Jacobian, is a matrix.
+    """
+    model, jacobian = point.model, point.jacobian
     hints = run.problem.pde or PDEHints()
     equalities = model.c_lower == model.c_upper
     if hints.has_solver:
         return Split(hints.equation_indices(equalities), hints.state_indices(model.n))
     if not isinstance(jacobian, SparseMatrix) or run.space.distributed:
+        if hints.states is not None:
+            run.note("no multigrid: an operator needs a state solver as well as the states")
         return None
     if hints.equations is not None:
         pairs = hints.equation_indices(equalities), hints.state_indices(model.n)
         return paired_split(jacobian, *pairs)
-    candidates = ~model.fixed
     if hints.states is not None:
-        candidates &= np.isin(np.arange(model.n), hints.state_indices(model.n))
-    if hints.states is not None or options.preconditioner == "multigrid":
-        return find_split(jacobian, equalities, candidates, insist=hints.states is not None)
-    count = np.count_nonzero(equalities)
-    if not can_factorise:
-        return (
-            find_split(jacobian, equalities, candidates) if count >= FEWEST_STATES_FOR_CG else None
-        )
-    if count < FEWEST_STATES or np.diff(jacobian.indptr)[equalities].mean() < SHORTEST_STENCIL:
+        listed = np.isin(np.arange(model.n), hints.state_indices(model.n))
+        return find_split(jacobian, equalities, listed & ~model.fixed, insist=True)
+    if run.options.preconditioner == "multigrid":
+        return find_split(jacobian, equalities, ~model.fixed)
+
+    fewest, narrowest = BEATS_PLAIN_CG
+    if stored:
+        fewest, narrowest = BEATS_LDL if run.options.linear_solver == "auto" else BEATS_CHOLESKY_CG
+    stencils = np.diff(jacobian.indptr)[equalities]
+    if np.count_nonzero(stencils >= SHORTEST_STENCIL) < fewest:
         return None
-    split = find_split(jacobian, equalities, candidates)
-    wide = split is not None and split.width >= NARROWEST_GRID
-    return split if wide and split is not None and len(split.states) >= FEWEST_STATES else None
+    split = find_split(jacobian, equalities, ~model.fixed)
+    if split is None or len(split.states) < fewest or split.width < narrowest:
+        return None
+    return split
 
 
 def preconditioner_for(run: Run, point: Point, split: Split) -> BlockPreconditioner:

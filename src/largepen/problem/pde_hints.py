@@ -9,7 +9,7 @@ import scipy.sparse
 from numpy.typing import ArrayLike, NDArray
 
 from largepen.arrays import Mask, Vector
-from largepen.problem.conversion import as_vector, is_operator, real_array
+from largepen.problem.conversion import as_vector, is_operator, is_petsc, real_array
 
 Solve = Callable[[Vector], Vector]
 
@@ -30,8 +30,9 @@ class PDEHints:
     state_solver : callable, optional
         ``state_solver(x)`` returns an approximate inverse of the state operator K, the derivative
         of the equations with respect to the states at x. That is a pair of functions
-        ``(solve, solve_transposed)``, or a LinearOperator. One multigrid cycle is enough. It is
-        called once for each Newton step.
+        ``(solve, solve_transposed)``, a LinearOperator, or a petsc4py KSP or PC. One multigrid
+        cycle is enough. It is called once for each Newton step. If K never changes, the KSP or PC
+        itself will do.
     shifted_state_solver : callable, optional
         ``shifted_state_solver(x, shift)`` does the same for ``K + diag(shift)``. Prefer it: the
         work then stays bounded as the control gets cheap. The shift has the sign of K's diagonal.
@@ -51,7 +52,9 @@ class PDEHints:
     def __post_init__(self) -> None:
         for name in ("state_solver", "shifted_state_solver"):
             solver = getattr(self, name)
-            if solver is not None and (not callable(solver) or is_operator(solver)):
+            if is_petsc(solver) and name == "state_solver":
+                object.__setattr__(self, name, lambda x, fixed=solver: fixed)
+            elif solver is not None and (not callable(solver) or is_operator(solver)):
                 raise TypeError(f"pde.{name} must be a function of x, not {type(solver).__name__}")
         if self.state_solver is not None and self.shifted_state_solver is not None:
             raise ValueError("give pde.state_solver or pde.shifted_state_solver, not both")
@@ -103,6 +106,10 @@ class PDEHints:
         else:
             assert self.state_solver is not None
             name, inverse = "state_solver", self.state_solver(x.copy())
+        if is_petsc(inverse):
+            from largepen.problem.petsc import solves_of
+
+            inverse = solves_of(inverse, f"pde.{name}")
         pair = (inverse.matvec, inverse.rmatvec) if is_operator(inverse) else inverse
         if not (isinstance(pair, tuple | list) and len(pair) == 2 and all(map(callable, pair))):
             raise TypeError(

@@ -35,7 +35,7 @@ class _InverseProblem(Problem):
         self._metric = scipy.sparse.block_diag((scipy.sparse.eye_array(m), smoothness), "csr")
 
         # The state and the adjoint come first; the coefficient and the data follow from them.
-        y, adjoint = grid.wave(1, 1), 2 * alpha * grid.wave(2, 1)
+        y, adjoint = grid.wave(1, 1), 0.6 * alpha * grid.wave(2, 1)
         pull = self._mean.T @ ((self._slope @ y) * (self._slope @ adjoint))
         a = 1 - spsolve(smoothness.tocsc(), pull)
         self.solution = np.concatenate((y, a))

@@ -3,12 +3,13 @@
 from largepen.linalg.multigrid.coupled import CoupledMultigrid
 from largepen.linalg.multigrid.matching import MatchedSolves
 from largepen.linalg.multigrid.preconditioner import BlockPreconditioner
-from largepen.linalg.multigrid.solver import MultigridSolver
+from largepen.linalg.multigrid.solver import Effort, MultigridSolver
 from largepen.linalg.multigrid.split import Split, find_split, paired_split
 
 __all__ = [
     "BlockPreconditioner",
     "CoupledMultigrid",
+    "Effort",
     "MatchedSolves",
     "MultigridSolver",
     "Split",

@@ -30,15 +30,22 @@ def gmres(
     x: Vector,
     tolerance: float,
     longest: int,
-) -> tuple[int, float]:
+) -> tuple[int, float, Vector | None]:
     """Improve x in place by at most `longest` steps, for a matrix A near the identity.
 
-    `residual` is ``b - A x``, and is overwritten. A step makes two reductions. Returns the number
-    of steps, and an estimate of the error relative to the new x.
+    `residual` is ``b - A x``, and is overwritten. A step makes two reductions.
+
+    Returns
+    -------
+    steps : int
+    error : float
+        An estimate, relative to the new x.
+    suspect : ndarray or None
+        The Ritz vector of a negative Ritz value, if there is one.
     """
     square, x_square, overlap = space.dots((residual, residual), (x, x), (residual, x))
     if not 0 < square < math.inf:
-        return 0, 0.0 if square == 0 else math.inf
+        return 0, 0.0 if square == 0 else math.inf, None
     size = left = math.sqrt(square)
     residual /= size
     basis, overlaps = [residual], [overlap / size]
@@ -46,7 +53,7 @@ def gmres(
     rhs[0] = size
     for steps, column in enumerate(_arnoldi(space, product, basis, overlaps, x), start=1):
         if not np.isfinite(column).all():
-            return steps, math.inf
+            return steps, math.inf, None
         hessenberg[: steps + 1, steps - 1] = column
         small = hessenberg[: steps + 1, :steps]
         factors, _, _, singular_values = np.linalg.lstsq(small, rhs[: steps + 1], rcond=None)
@@ -60,7 +67,17 @@ def gmres(
         if error <= tolerance or steps == longest or column[-1] == 0:
             break
     _add_combination(np.append(factors, 0.0) + contracting * remainder, basis, x)
-    return steps, error
+    return steps, error, _negative_ritz_vector(small[:-1], basis[:-1])
+
+
+def _negative_ritz_vector(projected: Vector, basis: list[Vector]) -> Vector | None:
+    values, vectors = np.linalg.eig(projected)
+    leftmost = values.real.argmin()
+    if values[leftmost].real >= 0 or values[leftmost].imag:
+        return None
+    ritz = np.zeros_like(basis[0])
+    _add_combination(vectors[:, leftmost].real, basis, ritz)
+    return ritz
 
 
 def _arnoldi(

@@ -1,11 +1,10 @@
 """One algebraic multigrid hierarchy for a state equation and its adjoint together.
 
-The grids and the interpolation come from K alone (Ruge and Stueben, by pyamg). The smoother
-solves for the state and the adjoint of a point at once, so the cycle is as good when the diagonal
-blocks dominate as when they vanish (Borzi and Schulz's collective smoothing).
+The grids and the interpolation come from K alone, by pyamg's Ruge-Stuben coarsening. The smoother
+solves for the state and the adjoint of a point at once, so the cycle is as good where the
+diagonal blocks dominate as where they vanish.
 """
 
-import os
 import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
@@ -15,17 +14,14 @@ from largepen.linalg.matrices import SparseMatrix
 from largepen.linalg.multigrid import smoothing
 from largepen.linalg.threads import split_range
 
-
-def KN(n, d):
-    return float(os.environ.get("P_" + n, d))
-
-
-STRONG = KN("theta", 0.25)  # a coupling this large beside the largest of its row is strong
-COARSEST_SIZE = KN("coarsest", 4)
-COARSEST_SWEEPS = int(KN("csweeps", 4))
+STRONG = 0.25  # a coupling this large beside the largest of its row is strong
+SECOND_PASS_STENCIL = 16  # the second pass helps irregular meshes, but bloats longer stencils
 SLOWEST_COARSENING = 0.8
+COARSEST_SIZE = 4
+COARSEST_SWEEPS = 2
+CONVECTIVE_DAMPING = 0.3  # or a sweep carries errors far downstream, where controls amplify them
 STALE = 2.0  # coarsen afresh once a diagonal entry has changed by this factor
-GAMMA = KN("gamma", 1)
+ROUND_OFF = 1e-12
 
 
 class Level:
@@ -36,22 +32,25 @@ class Level:
         self.diagonal = operator.diagonal()
         couplings = operator - scipy.sparse.diags_array(self.diagonal)
         both = (couplings + 1j * couplings.T).tocsr()  # K and K^T on one pattern
-        forward, transposed = both.data.real.copy(), both.data.imag.copy()
-        if np.allclose(forward, transposed, rtol=1e-10, atol=0):
-            transposed = forward
+        forward, transposed = both.data.real.copy(), both.data.imag
+        # This is 0 for pure diffusion, and 1 for pure upwind convection.
+        skew = float(np.abs(forward - transposed).sum() / (2 * np.abs(self.diagonal).sum()))
+        transposed = transposed.copy() if skew > ROUND_OFF else forward
+        self._damping = CONVECTIVE_DAMPING * min(skew, 1.0)
         self.pivots = np.zeros((size, 3))
         pattern = both.indptr.astype(np.int32), both.indices.astype(np.int32)
-        self.rhs, self.x, self.spare = (np.zeros((size, 2)) for _ in range(3))
+        self.rhs, self.x, self._spare = (np.zeros((size, 2)) for _ in range(3))
         self._system = *pattern, forward, transposed, self.pivots, self.rhs
         self._work = 2 * (len(forward) + size)
 
     def smooth(self) -> None:
-        split_range(smoothing.smooth, self.size, self._work, *self._system, self.x, self.spare)
-        self.x, self.spare = self.spare, self.x
+        arguments = *self._system, self.x, self._spare, self._damping
+        split_range(smoothing.smooth, self.size, self._work, *arguments)
+        self.x, self._spare = self._spare, self.x
 
     def residual(self) -> Vector:
-        split_range(smoothing.residual, self.size, self._work, *self._system, self.x, self.spare)
-        return self.spare
+        split_range(smoothing.residual, self.size, self._work, *self._system, self.x, self._spare)
+        return self._spare
 
 
 class Transfer:
@@ -63,7 +62,7 @@ class Transfer:
         self._constant = self.up.dot(np.ones(interpolation.shape[1]))
 
     def galerkin(self, operator: csr_array) -> csr_array:
-        return _upwinded(self.down.to_scipy() @ (operator @ self.up.to_scipy()))
+        return self.down.to_scipy() @ (operator @ self.up.to_scipy())
 
     def lumped(self, diagonal: Vector) -> Vector:
         """The row sums of the Galerkin product of a diagonal matrix."""
@@ -80,13 +79,18 @@ class Hierarchy:
     def __init__(self) -> None:
         self._levels: list[Level] = []
         self._transfers: list[Transfer] = []
-        self._operator: SparseMatrix | None = None
+        self._coarsened = self._couplings = np.zeros(0)
 
     def update(self, operator: SparseMatrix, g: Vector, f: Vector) -> None:
         diagonal = operator.to_scipy().diagonal()
-        if not self._same_couplings(operator, diagonal):
+        # One product shows whether an entry off the diagonal has changed, without a copy of K.
+        probe = np.random.default_rng(0).random(len(diagonal))
+        couplings = operator.dot(probe) - diagonal * probe
+        if not self._levels or (np.abs(couplings - self._couplings) > ROUND_OFF * diagonal).any():
+            self._couplings = couplings
             self._build(operator.to_scipy(), diagonal)
-            self._operator = operator
+        elif (STALE * diagonal < self._levels[0].diagonal).any():
+            self._build(operator.to_scipy(), diagonal)
         shift = diagonal - self._levels[0].diagonal
         for level, transfer in zip(self._levels, [*self._transfers, None], strict=True):
             pivots = level.pivots
@@ -102,12 +106,11 @@ class Hierarchy:
         self._cycle(0)
         return finest.x[:, 0], finest.x[:, 1]
 
-    def _cycle(self, depth: int, fresh=True) -> None:
+    def _cycle(self, depth: int) -> None:
         level = self._levels[depth]
-        if fresh:
-            level.x.fill(0.0)
+        level.x.fill(0.0)
         if depth == len(self._transfers):
-            for _ in range(COARSEST_SWEEPS if depth else 2):
+            for _ in range(COARSEST_SWEEPS):
                 level.smooth()
             return
         transfer, coarse = self._transfers[depth], self._levels[depth + 1]
@@ -115,32 +118,22 @@ class Hierarchy:
         coarse.rhs.fill(0.0)
         _add_product(transfer.down, level.residual(), coarse.rhs)
         self._cycle(depth + 1)
-        if GAMMA > 1:
-            self._cycle(depth + 1, False)
         _add_product(transfer.up, coarse.x, level.x)
         level.smooth()
 
-    def _same_couplings(self, operator: SparseMatrix, diagonal: Vector) -> bool:
-        built = self._operator
-        if built is None or built.indices is not operator.indices:
-            return False
-        old_diagonal = self._levels[0].diagonal
-        changes = np.count_nonzero(operator.data != built.data)
-        only_diagonal = changes == np.count_nonzero(diagonal != old_diagonal)
-        return only_diagonal and bool((STALE * diagonal >= old_diagonal).all())
-
     def _build(self, operator: csr_array, diagonal: Vector) -> None:
-        if not self._levels or np.abs(np.log(diagonal / self._coarsened)).max() > np.log(STALE):
+        stale = not self._levels or np.abs(np.log(diagonal / self._coarsened)).max() > np.log(STALE)
+        self._levels = [Level(operator)]
+        if stale:
             self._transfers, self._coarsened = [], diagonal
-        fresh = not self._transfers
-        self._levels = []
-        while True:
-            self._levels.append(Level(operator))
-            if fresh and (interpolation := _interpolation(operator)) is not None:
+            while (interpolation := _interpolation(operator)) is not None:
                 self._transfers.append(Transfer(interpolation))
-            if len(self._transfers) < len(self._levels):
-                return
-            operator = self._transfers[len(self._levels) - 1].galerkin(operator)
+                operator = self._transfers[-1].galerkin(operator)
+                self._levels.append(Level(operator))
+        else:
+            for transfer in self._transfers:
+                operator = transfer.galerkin(operator)
+                self._levels.append(Level(operator))
 
 
 def _add_product(matrix: SparseMatrix, v: Vector, out: Vector) -> None:
@@ -157,21 +150,9 @@ def _interpolation(operator: csr_array) -> csr_array | None:
     from pyamg.strength import classical_strength_of_connection
 
     strength = classical_strength_of_connection(operator, STRONG, norm="min")
-    coarse = split.RS(strength, second_pass=bool(KN("second", 0)))
+    coarse = split.RS(strength, second_pass=operator.nnz <= SECOND_PASS_STENCIL * size)
     if not 0 < coarse.sum() <= SLOWEST_COARSENING * size:
         return None
     interpolation = interpolate.classical_interpolation(operator, strength, coarse)
     interpolation.data[~np.isfinite(interpolation.data)] = 0.0
     return interpolation
-
-
-def _upwinded(operator: csr_array) -> csr_array:
-    """Add diffusion wherever convection outweighs it, as Gauss-Seidel would diverge there."""
-    if not KN("upwind", 1):
-        return operator
-    transposed = operator.T.tocsr()
-    skew = abs(operator - transposed)
-    if skew.max() <= 1e-10 * operator.max():
-        return operator
-    diffusion = (skew - abs(operator + transposed)).maximum(0) / 2
-    return operator - diffusion + scipy.sparse.diags_array(diffusion.sum(axis=1))

@@ -46,11 +46,6 @@ class BlockPreconditioner:
     ----------
     masses : pair of CSR arrays or None
         The inner products of the variables and of the multipliers.
-
-    Attributes
-    ----------
-    weights : ndarray
-        Of the squares of (dx, dy) in the energy norm, which no scaling of the problem changes.
     """
 
     def __init__(
@@ -75,7 +70,8 @@ class BlockPreconditioner:
         self._row_weights: Vector | None = None
         self._calibrated_g = 0.0
 
-    def update(self, hessian: Matrix, jacobian: Matrix, d: Vector, e: Vector) -> None:
+    def update(self, hessian: Matrix, jacobian: Matrix, d: Vector, e: Vector) -> Vector:
+        """Return the weights of the squares of (dx, dy) in the energy norm."""
         states, controls, equations = (
             self._states.index,
             self._controls.index,
@@ -105,25 +101,25 @@ class BlockPreconditioner:
         multipliers = self._equations.padded(self._multiplier_weight(typical_g) / w**2)
         if self._side is not None:
             multipliers[self._side.rows.index] = self._side.compliance
-        self.weights = np.concatenate((g, multipliers))
+        return np.concatenate((g, multipliers))
 
-    def apply(self, rx: Vector, ry: Vector, dx: Vector, dy: Vector) -> None:
-        """Write the approximate solution into dx and dy."""
+    def apply(self, rx: Vector, ry: Vector) -> None:
+        """Overwrite the right-hand side with the approximate solution."""
         states, controls, equations = (
             self._states.index,
             self._controls.index,
             self._equations.index,
         )
         if self._side is not None:
-            rx = self._side.eliminate(rx, ry)
+            self._side.eliminate(rx, ry)
         ru = rx[controls]
         s = ry[equations] - self._actuator.dot(self._control_inverse.solve(ru))
         s *= self._row_weights
-        dx[states], p = self._inverse.solve(rx[states], s)
-        dy[equations] = p = self._row_weights * p
-        dx[controls] = self._control_inverse.solve(ru - self._actuator.tdot(p))
+        rx[states], p = self._inverse.solve(rx[states], s)
+        ry[equations] = p = self._row_weights * p
+        rx[controls] = self._control_inverse.solve(ru - self._actuator.tdot(p))
         if self._side is not None:
-            self._side.substitute(ry, dx, dy)
+            self._side.substitute(rx, ry)
 
     def _typical(self, curvature: Vector, d: Vector) -> float:
         """The mean curvature of a state; failing that, the least that D gives one."""

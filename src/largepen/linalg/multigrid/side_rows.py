@@ -42,22 +42,20 @@ class SideRows:
         reach = np.maximum(g, typical_g) ** -0.5
         probes = (np.sign(self._space.random(len(g), seed)) for seed in range(NORM_PROBES))
         self.compliance = e + np.mean([matrix.dot(reach * v) ** 2 for v in probes], axis=0)
-        self._own = self._shared = np.zeros_like(g)
-        self._stiffness = np.zeros_like(e)
         return np.zeros_like(g)
 
-    def eliminate(self, rx: Vector, ry: Vector) -> Vector:
-        """The right-hand side in x once the rows are gone."""
-        if not isinstance(self._matrix, SparseMatrix):
-            return rx
-        stretch = ry[self.rows.index] - self._matrix.dot(self._own * rx)
-        return rx + self._shared * self._matrix.tdot(self._stiffness * stretch)
-
-    def substitute(self, ry: Vector, dx: Vector, dy: Vector) -> None:
-        """Fill in the rows' multipliers, and correct their own variables."""
-        dy[self.rows.index] = own = (self._matrix.dot(dx) - ry[self.rows.index]) / self.compliance
+    def eliminate(self, rx: Vector, ry: Vector) -> None:
+        """Move the rows' right-hand sides into rx."""
         if isinstance(self._matrix, SparseMatrix):
-            dx -= self._own * self._matrix.tdot(own)
+            stretch = ry[self.rows.index] - self._matrix.dot(self._own * rx)
+            rx += self._shared * self._matrix.tdot(self._stiffness * stretch)
+
+    def substitute(self, dx: Vector, ry: Vector) -> None:
+        """Replace the rows' right-hand sides by their multipliers, and correct their own dx."""
+        multipliers = (self._matrix.dot(dx) - ry[self.rows.index]) / self.compliance
+        ry[self.rows.index] = multipliers
+        if isinstance(self._matrix, SparseMatrix):
+            dx -= self._own * self._matrix.tdot(multipliers)
 
     def _in_pde(self, jacobian: SparseMatrix) -> Vector:
         """One for each variable that an equation of the PDE holds, and zero for the others."""

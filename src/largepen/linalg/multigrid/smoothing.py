@@ -23,8 +23,9 @@ def smooth(
     rhs: Vector,
     old: Vector,
     new: Vector,
+    damping: float,
 ) -> None:
-    """Symmetric Gauss-Seidel by 2-by-2 blocks. Points of other threads keep their old values."""
+    """Damped symmetric Gauss-Seidel by 2-by-2 blocks. Other chunks are read from `old`."""
     first, count = np.uint32(start), np.uint32(stop - start)
     for i in range(start, stop):
         new[i, 0], new[i, 1] = old[i, 0], old[i, 1]
@@ -40,9 +41,9 @@ def smooth(
             r -= transposed[entry] * p
             s -= forward[entry] * y
         g, k, f = pivots[i, 0], pivots[i, 1], pivots[i, 2]
-        scale = 1 / (g * f + k * k)
-        new[i, 0] = (scale * f) * r + (scale * k) * s
-        new[i, 1] = (scale * k) * r - (scale * g) * s
+        scale = (1 - damping) / (g * f + k * k)
+        new[i, 0] = damping * new[i, 0] + (scale * f) * r + (scale * k) * s
+        new[i, 1] = damping * new[i, 1] + (scale * k) * r - (scale * g) * s
 
 
 @kernel

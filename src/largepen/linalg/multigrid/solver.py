@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,24 +13,29 @@ from largepen.linalg.multigrid.gmres import gmres
 from largepen.linalg.multigrid.preconditioner import BlockPreconditioner
 from largepen.linalg.space import Space
 
-PATIENCE = 40  # steps that a working preconditioner never needs
-SHORTEST_RESTART, LONGEST_RESTART = 20, 120
-BASIS_ENTRIES = 2**26  # half a gigabyte
+PATIENCE = 40  # steps that a well-suited preconditioner never needs
+LONGEST_RESTART = 120
+BASIS_ENTRIES = 2**26  # half a gigabyte, though a basis may always have PATIENCE vectors
 FINEST_TOLERANCE = 1e-10  # round-off in a fine grid's Laplacian allows no more
-USABLE_ERROR = 0.1  # a Newton method still converges with steps this poor
-STAGNATION = 0.9
+
+
+class Effort(NamedTuple):
+    """The steps that a solve may take, and the error that is then preferred to `SolverUnfit`."""
+
+    steps: float
+    usable_error: float
 
 
 class MultigridSolver:
     """An `AugmentedSolver` for PDE constraints.
 
-    It cannot count eigenvalues, so it raises `NotConvex` only when a step has negative curvature.
+    It cannot count eigenvalues. It raises `NotConvex` when the step, or a direction that GMRES
+    finds on the way, has negative curvature.
 
     Parameters
     ----------
-    step_limit : callable
-        Asked once a solve has taken `PATIENCE` steps. It returns the number of steps at which to
-        stop, and whether to raise `SolverUnfit` then even if the step is usable.
+    effort : callable
+        Asked only once a solve has taken `PATIENCE` steps, as the answer may be costly.
     """
 
     name = "multigrid"
@@ -39,10 +45,10 @@ class MultigridSolver:
         space: Space,
         work: Work,
         preconditioner: BlockPreconditioner,
-        step_limit: Callable[[], tuple[int, bool]],
+        effort: Callable[[], Effort],
     ) -> None:
         self._space, self._work = space, work
-        self._preconditioner, self._step_limit = preconditioner, step_limit
+        self._preconditioner, self._effort = preconditioner, effort
 
     def prepare(self, hessian: Matrix, jacobian: Matrix, d: Vector, e: Vector) -> None:
         self._previous: Vector | None = None
@@ -50,49 +56,56 @@ class MultigridSolver:
         self._diagonal = np.concatenate((d, -e))
         self._absent = np.flatnonzero(np.isinf(self._diagonal))
         self._diagonal[self._absent] = 0.0
-        self._preconditioner.update(hessian, jacobian, d, e)
         # GMRES works on the solution times these, so that its plain norm is the energy norm.
-        self._scale = np.sqrt(self._preconditioner.weights)
-        room = BASIS_ENTRIES // int(self._space.max(len(self._scale)))
-        self._restart = min(max(room, SHORTEST_RESTART), LONGEST_RESTART)
+        self._scale = np.sqrt(self._preconditioner.update(hessian, jacobian, d, e))
 
     def solve(self, rx: Vector, ry: Vector, tolerance: float) -> tuple[Vector, Vector]:
-        rhs = np.concatenate((rx, ry))
-        if self._space.max_norm(rhs) == 0:
+        if self._space.max_norm(rx, ry) == 0:
             return np.zeros_like(rx), np.zeros_like(ry)
-        self._previous = self._iterate(rhs, max(tolerance, FINEST_TOLERANCE))
-        solution = self._previous / self._scale
-        dx, dy = solution[: self._n], solution[self._n :]
-        bending = self._hessian.dot(dx) + self._diagonal[: self._n] * dx
+        self._previous = self._iterate(rx, ry, max(tolerance, FINEST_TOLERANCE))
+        dx, dy = np.split(self._previous / self._scale, [self._n])
         # The part of the step that restores feasibility may bend the wrong way harmlessly.
-        curvature, restoring, penalty = self._space.dots(
-            (dx, bending), (ry, dy), (self._diagonal[self._n :] * dy, dy)
-        )
-        if curvature - penalty + abs(restoring) < 0:
-            raise NotConvex
+        if self._curvature(dx, dy) + abs(self._space.dot(ry, dy)) < 0:
+            raise NotConvex("the step has negative curvature")
         return dx, dy
 
-    def _iterate(self, rhs: Vector, tolerance: float) -> Vector:
-        """The scaled solution, starting from the last one, as right-hand sides come in kin."""
-        cold = self._previous is None
-        x = np.zeros_like(rhs) if self._previous is None else self._previous
+    def _iterate(self, rx: Vector, ry: Vector, tolerance: float) -> Vector:
+        """The scaled solution. It starts from the last one, which is close after a predictor."""
+        warm = self._previous is not None
+        x = np.zeros_like(self._scale) if self._previous is None else self._previous
         self._previous = None
-        limit, replaceable, taken, error = PATIENCE, None, 0, math.inf
+        longest, taken = PATIENCE, 0
         while True:
-            residual = self._precondition(rhs.copy() if cold else rhs - self._multiply(x))
-            longest = self._restart if replaceable is not None else min(self._restart, PATIENCE)
-            before = error
-            steps, error = gmres(self._space, self._product, residual, x, tolerance, longest)
+            residual = np.concatenate((rx, ry))
+            if warm:
+                residual -= self._multiply(x)
+            residual = self._precondition(residual)
+            steps, error, suspect = gmres(
+                self._space, self._product, residual, x, tolerance, longest
+            )
+            if (
+                suspect is not None
+                and self._curvature(*np.split(suspect / self._scale, [self._n])) < 0
+            ):
+                raise NotConvex("GMRES met negative curvature")
             if error <= tolerance:
                 return x
-            cold, taken = False, taken + steps + 1
-            if replaceable is None and taken >= PATIENCE:
-                limit, replaceable = self._step_limit()
-            if taken >= limit or not error < STAGNATION * before:
-                if error <= USABLE_ERROR and not replaceable:
+            if not error < math.inf:
+                raise SolverUnfit("the multigrid preconditioner gave NaN or infinity")
+            warm, taken, effort = True, taken + steps + 1, self._effort()
+            if taken >= effort.steps:
+                if error <= effort.usable_error:
                     return x
-                if taken >= limit or not error < math.inf:
-                    raise SolverUnfit(f"multigrid had not converged after {taken} steps")
+                raise SolverUnfit(f"multigrid had not converged after {taken} steps")
+            room = BASIS_ENTRIES // int(self._space.max(len(x)))
+            longest = math.ceil(min(max(room, PATIENCE), LONGEST_RESTART, effort.steps - taken))
+
+    def _curvature(self, dx: Vector, dy: Vector) -> float:
+        """``dx.(H + D) dx + dy.E dy``."""
+        bending = self._hessian.dot(dx)
+        bending += self._diagonal[: self._n] * dx
+        along_x, along_y = self._space.dots((dx, bending), (dy, self._diagonal[self._n :] * dy))
+        return along_x - along_y
 
     def _product(self, scaled: Vector) -> Vector:
         return self._precondition(self._multiply(scaled))
@@ -106,11 +119,10 @@ class MultigridSolver:
         return out
 
     def _precondition(self, r: Vector) -> Vector:
-        """Overwrites r."""
+        """Apply the preconditioner and the scaling, in place."""
         self._work.cg_iterations += 1
         r[self._absent] = 0.0
-        out, n = np.empty_like(r), self._n
-        self._preconditioner.apply(r[:n], r[n:], out[:n], out[n:])
-        out[self._absent] = 0.0
-        out *= self._scale
-        return out
+        self._preconditioner.apply(r[: self._n], r[self._n :])
+        r[self._absent] = 0.0
+        r *= self._scale
+        return r

@@ -46,7 +46,13 @@ def find_split(
     With `insist`, any pairing is returned, however little it looks like a PDE.
     """
     equations, states = _match(jacobian, equalities, candidates)
-    return paired_split(jacobian, equations, states, insist=insist)
+    split = paired_split(jacobian, equations, states, insist=insist)
+    if split is None and not insist and 0 < 2 * len(states) <= np.count_nonzero(candidates):
+        # The controls may have had the larger coefficients.
+        others = candidates.copy()
+        others[states] = False
+        return paired_split(jacobian, *_match(jacobian, equalities, others), insist=False)
+    return split
 
 
 def paired_split(
