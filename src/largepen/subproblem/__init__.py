@@ -1,0 +1,1 @@
+"""The inner solver: minimise an augmented Lagrangian over the bounds, in a trust region."""
