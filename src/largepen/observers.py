@@ -9,10 +9,12 @@ import numpy as np
 
 from largepen.files import check_writable
 from largepen.halt import Halt, Status
+from largepen.linalg.space import Space
 from largepen.log import Log
 from largepen.methods.run import Run
 from largepen.outcome import result_of
 from largepen.result import Progress, Result
+from largepen.storage import path_on_rank
 
 
 def observers_for(run: Run) -> list[Callable[[Run], None]]:
@@ -21,12 +23,12 @@ def observers_for(run: Run) -> list[Callable[[Run], None]]:
     if run.options.verbose and run.space.rank == 0:
         observers.append(_Printer())
     if run.options.checkpoint is not None:
-        # Each rank of a distributed solve saves its own share.
-        suffix = f".{run.space.rank}" if run.space.distributed else ""
-        observers.append(_Checkpoints(os.fspath(run.options.checkpoint) + suffix))
+        path = run.options.checkpoint
+        run.space.together(check_writable, path_on_rank(path, run.problem), "the checkpoint")
+        observers.append(_Checkpoints(os.fspath(path), run.space))
     # A problem adapted from another solver's interface may bring a callback of its own.
     callbacks = getattr(run.problem, "monitor", None), run.options.callback
-    return observers + [partial(_call_back, c) for c in callbacks if c is not None]
+    return observers + [partial(_call_back, c) for c in callbacks if run.space.any(c is not None)]
 
 
 def finish(run: Run, result: Result) -> None:
@@ -51,13 +53,13 @@ class _Printer:
 class _Checkpoints:
     """Saves the latest iterate now and then. A failed write becomes a note, never an exception."""
 
-    def __init__(self, path: str) -> None:
-        check_writable(path, "the checkpoint")
+    def __init__(self, path: str, space: Space) -> None:
+        self._space = space
         self._path = os.path.abspath(path)  # a model may change the working directory
         self._saved_at = -math.inf
 
     def __call__(self, run: Run) -> None:
-        if run.seconds - self._saved_at >= run.options.checkpoint_interval:
+        if self._space.any(run.seconds - self._saved_at >= run.options.checkpoint_interval):
             snapshot = result_of(run, run.latest, Status.INTERRUPTED, "this is a checkpoint")
             if failure := self._save(snapshot):
                 run.note(failure)
@@ -69,19 +71,20 @@ class _Checkpoints:
 
     def _save(self, result: Result) -> str:
         try:
-            result.save(self._path)
+            self._space.together(result.save, self._path)
         except OSError as error:
             return f"a checkpoint could not be written: {error}"
         return ""
 
 
-def _call_back(callback: Callable[[Progress], object], run: Run) -> None:
+def _call_back(callback: Callable[[Progress], object] | None, run: Run) -> None:
+    """One MPI rank's callback may stop all, and the others need not have one."""
     assert run.latest is not None
     progress = Progress(
         **vars(run.history[-1]), x=run.latest.x.copy(), y=run.latest.y.copy(), notes=(*run.notes,)
     )
     try:
-        answer = callback(progress)
+        answer = run.space.together(callback or (lambda _: None), progress)
     except StopIteration:
         answer = True
     if run.space.any(answer is True or answer is np.True_):

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from largepen.arrays import Vector
 from largepen.halt import Status
 from largepen.methods.run import Iterate, Run
 from largepen.problem.optimality import Errors
-from largepen.result import Result
+from largepen.result import Result, Share
 from largepen.storage import signature_of
 
 WORST_CONSTRAINTS_NAMED = 3
@@ -41,6 +42,8 @@ def result_of(run: Run, iterate: Iterate | None, status: Status, detail: str = "
         iterate = _unevaluated_start(run)
     elif status is Status.INFEASIBLE:
         detail = _worst_constraints(run, iterate.c)
+    problem, comm = run.problem, run.problem.comm
+    share = None if comm is None else Share(comm.rank, comm.size, problem.total_n, problem.total_m)
     message = MESSAGES[status] + (f" ({detail})" if detail else "")
     return Result(
         x=iterate.x.copy(),
@@ -62,7 +65,8 @@ def result_of(run: Run, iterate: Iterate | None, status: Status, detail: str = "
         seconds=run.seconds,
         notes=list(run.notes),
         history=list(run.history),
-        signature=signature_of(run.problem),
+        signature=signature_of(problem),
+        share=share,
     )
 
 
@@ -92,9 +96,12 @@ def _bound_multipliers(run: Run, iterate: Iterate) -> Vector:
 def _worst_constraints(run: Run, c: Vector) -> str:
     problem = run.problem
     excess = np.maximum(problem.c_lower - c, c - problem.c_upper)
-    worst = [
-        i for i in np.argsort(-excess)[:WORST_CONSTRAINTS_NAMED] if excess[i] > run.options.tol
+    names, place = problem.constraint_names, f" of rank {run.space.rank}" * run.space.distributed
+    own = [
+        (excess[i], f"c[{i}]{place}" if names is None else names[i])
+        for i in np.argsort(-excess)[:WORST_CONSTRAINTS_NAMED]
+        if excess[i] > run.options.tol
     ]
-    names = problem.constraint_names
-    listed = (f"{f'c[{i}]' if names is None else names[i]} by {excess[i]:.3g}" for i in worst)
+    worst = sorted(chain(*run.space.gather(own)), key=lambda row: -row[0])
+    listed = (f"{name} by {amount:.3g}" for amount, name in worst[:WORST_CONSTRAINTS_NAMED])
     return "most violated: " + ", ".join(listed) if worst else ""

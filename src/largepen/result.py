@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import textwrap
 from dataclasses import asdict, dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from largepen.arrays import Vector
 from largepen.halt import Status
@@ -44,6 +44,15 @@ class Progress(Iteration):
     notes: tuple[str, ...]
 
 
+class Share(NamedTuple):
+    """Which of how many MPI ranks holds a result's vectors, and the sizes over all of them."""
+
+    rank: int
+    ranks: int
+    total_n: int
+    total_m: int
+
+
 @dataclass(eq=False, repr=False)
 class Result:
     """The outcome of a solve.
@@ -75,6 +84,8 @@ class Result:
     history : list of Iteration
     signature : str
         The problem's name, its sizes and a checksum of its bounds.
+    share : Share or None
+        Set after a solve on MPI ranks, when x, y and z are this rank's slices.
     """
 
     x: Vector
@@ -97,6 +108,7 @@ class Result:
     notes: list[str] = field(default_factory=list)
     history: list[Iteration] = field(default_factory=list)
     signature: str = ""
+    share: Share | None = None
 
     @property
     def success(self) -> bool:
@@ -109,11 +121,12 @@ class Result:
             "factorisation": self.factorizations,
         }
         counts = [f"{count:,} {noun}{'s' * (count != 1)}" for noun, count in work.items() if count]
+        _, ranks, n, m = self.share or Share(0, 1, len(self.x), len(self.y))
         rows = {
             "objective": f"{self.fun:.10g}",
             "violation": f"{self.violation:.1e}",
             "optimality": f"{self.optimality:.1e}",
-            "size": f"n = {len(self.x):,}, m = {len(self.y):,}",
+            "size": f"n = {n:,}, m = {m:,}" + f", on {ranks} ranks" * (ranks > 1),
             "method": f"{self.method} with {self.linear_solver}",
             "work": ", ".join([*counts, f"{self.seconds:.2f} s"]),
         }
@@ -133,10 +146,14 @@ class Result:
             **{name: kind(getattr(self, name)) for kind, names in kinds.items() for name in names},
             "evaluations": {name: int(count) for name, count in asdict(self.evaluations).items()},
             "notes": list(self.notes),
+            "share": self.share and self.share._asdict(),
         }
 
     def save(self, path: FilePath) -> None:
-        """Write the result to exactly `path`, as a NumPy archive. The write is atomic."""
+        """Write the result to exactly `path`, as a NumPy archive. The write is atomic.
+
+        The share of an MPI rank goes to ``<path>.<rank>``.
+        """
         from largepen import storage
 
         storage.save(self, path)
@@ -150,6 +167,7 @@ class Result:
         path : str or path-like
         problem : Problem, optional
             If given, the result must belong to it. This evaluates it once, at the saved point.
+            If it is spread over MPI ranks, all call this, and each reads ``<path>.<rank>``.
 
         Raises
         ------

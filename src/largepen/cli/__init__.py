@@ -3,9 +3,11 @@
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import redirect_stderr, redirect_stdout
 from importlib import import_module
 
 from largepen.cli.arguments import parser
+from largepen.cli.launch import launched_as
 
 __all__ = ["main"]
 
@@ -13,7 +15,14 @@ FAILED, BAD_INPUT = 1, 2
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command, and return its exit code."""
+    """Run one command, and return its exit code. Under mpiexec, only rank 0 prints."""
+    if launched_as()[0] == 0:
+        return _run(argv)
+    with open(os.devnull, "w") as nowhere, redirect_stdout(nowhere), redirect_stderr(nowhere):
+        return _run(argv)
+
+
+def _run(argv: Sequence[str] | None) -> int:
     arguments = parser().parse_args(argv)
     try:
         # Imported only now, so that --help and a mistyped flag are answered at once.

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 import largepen
 from largepen.problem.problem import Problem
@@ -12,13 +13,17 @@ def in_gallery(name: str) -> bool:
     return not Path(name).is_file() and name.replace("-", "_").isidentifier()
 
 
-def load_problem(arguments: Namespace) -> Problem:
+def load_problem(arguments: Namespace, comm: Any = None) -> Problem:
     """Read the SIF file, or build the gallery problem, with the parameters given."""
     name, params = arguments.problem, dict(arguments.param)
+    if "comm" in params:
+        raise ValueError(f"{name} has no parameter 'comm'")
     if not in_gallery(name):
         Path(name).stat()  # the system says best why a file is not there
+        if comm is not None:
+            raise ValueError("a SIF problem cannot be spread over MPI ranks: leave out mpiexec")
         return largepen.read_sif(name, params=params)
     for file in (f"{name}.SIF", f"{name}.sif"):
         if Path(file).is_file() and name not in largepen.gallery.names():
             raise ValueError(f"there is no problem {name!r}; did you mean the file {file}?")
-    return largepen.gallery.load(name, **params)
+    return largepen.gallery.load(name, comm=comm, **params)

@@ -9,14 +9,17 @@ from dataclasses import replace
 from typing import Any
 
 from largepen.cli.arguments import SOLVER_FLAGS
+from largepen.cli.launch import world
 from largepen.cli.loading import load_problem
 from largepen.cli.strict_json import print_json
 from largepen.driver import solve
 from largepen.files import check_writable
+from largepen.linalg.space import Space
 from largepen.log import Log
 from largepen.options import Options
 from largepen.problem.problem import Problem
 from largepen.result import Result
+from largepen.storage import path_on_rank
 
 # A result's advice is worded for Python.
 SHELL_WORDING = {
@@ -28,18 +31,28 @@ SHELL_WORDING = {
 
 
 def run_solve(arguments: Namespace) -> bool:
+    if (comm := world()) is None:
+        return _solve_and_report(arguments, None, Space())
+    from largepen.linalg.distributed import DistributedSpace
+
+    space = DistributedSpace(comm)
+    with space.session():
+        return _solve_and_report(arguments, comm, space)
+
+
+def _solve_and_report(arguments: Namespace, comm: Any, space: Space) -> bool:
     options = {name: getattr(arguments, name) for name in (*SOLVER_FLAGS, "scaling")}
     Options.from_keywords(options)  # a bad option is refused before a large file is read
-    _check_destinations(arguments)
+    space.together(_check_destinations, arguments)
     with redirect_stdout(sys.stderr if arguments.json else sys.stdout):
-        problem = load_problem(arguments)
+        problem = load_problem(arguments, comm)
         options["warm_start"] = _earlier_result(arguments, problem)
         silent = arguments.quiet or (arguments.json and not sys.stdout.isatty())
         result = solve(problem, **options) if silent else _solve_in_view(problem, options)
     try:
         if arguments.output is not None:
-            result.save(arguments.output)
-        if arguments.plot is not None:
+            space.together(result.save, arguments.output)
+        if arguments.plot is not None and space.rank == 0:
             result.plot(arguments.plot)
     finally:  # the answer is shown even if the disk is full
         _report(problem, result, arguments.json)
@@ -67,7 +80,8 @@ def _earlier_result(arguments: Namespace, problem: Problem) -> Result | None:
     if path is None:
         return None
     # The same command line must serve a job that was killed before its first checkpoint.
-    if not os.path.exists(path) and _same_path(path, arguments.checkpoint):
+    missing = problem.space.any(not os.path.exists(path_on_rank(path, problem)))
+    if missing and _same_path(path, arguments.checkpoint):
         print(f"largepen: {path} does not exist yet; starting afresh", file=sys.stderr)
         return None
     return Result.load(path, problem)
@@ -78,7 +92,7 @@ def _same_path(first: str, second: str | None) -> bool:
 
 
 def _solve_in_view(problem: Problem, options: dict[str, Any]) -> Result:
-    print(f"{problem.name}: n = {problem.n:,}, m = {problem.m:,}", flush=True)
+    print(f"{problem.name}: n = {problem.total_n:,}, m = {problem.total_m:,}", flush=True)
     log = Log()
     if sys.stdout.isatty() and os.environ.get("TERM") != "dumb":
         from largepen.cli.live import LiveTable
@@ -97,6 +111,7 @@ def _report(problem: Problem, result: Result, as_json: bool) -> None:
     message = re.sub(words, lambda match: SHELL_WORDING[match[0]], result.message)
     result = replace(result, message=message)
     if as_json:
-        print_json({"problem": problem.name, "n": problem.n, "m": problem.m, **result.to_dict()})
+        sizes = {"n": problem.total_n, "m": problem.total_m}
+        print_json({"problem": problem.name, **sizes, **result.to_dict()})
     else:
         print(result)

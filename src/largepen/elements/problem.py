@@ -1,6 +1,7 @@
 """The `Problem` that an element model builds."""
 
 from collections.abc import Callable
+from functools import wraps
 from typing import Any
 
 import numpy as np
@@ -19,8 +20,16 @@ from largepen.problem.problem import Problem
 MAX_EAGER_WORK = 5e7  # products in the rank-one terms; a costlier pattern waits until needed
 MAX_GROUP_WIDTH = 8_000  # a curved group of more variables makes the Hessian too big to store
 
-# NaN and infinity are results like any other: the solver shortens its step.
-_quietly = np.errstate(all="ignore")  # as a decorator it is thread safe from NumPy 2
+
+def _quietly(function: Callable[..., Any]) -> Callable[..., Any]:
+    """NaN and infinity are results like any other: the solver shortens its step."""
+
+    @wraps(function)
+    def quiet(*arguments: Any, **keywords: Any) -> Any:
+        with np.errstate(all="ignore"):  # as a decorator it is not thread safe before NumPy 2
+            return function(*arguments, **keywords)
+
+    return quiet
 
 
 class ElementProblem(Problem):

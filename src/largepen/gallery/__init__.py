@@ -13,7 +13,7 @@ __all__ = ["description", "load", "names", "parameters"]
 
 def __getattr__(name: str) -> Any:
     # Importing a submodule asks for its name here first, and must not load the others.
-    if name.startswith("_") or name in (*FAMILIES, "sizes") or name not in names():
+    if name.startswith("_") or name in (*FAMILIES, "distributed", "sizes") or name not in names():
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return builder(name)
 

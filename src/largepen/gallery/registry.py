@@ -53,13 +53,15 @@ def parameters(name: str, /, **params: Any) -> dict[str, Any]:
     return values
 
 
-def load(name: str, /, **params: Any) -> Problem:
+def load(name: str, /, *, comm: Any = None, **params: Any) -> Problem:
     """Build a gallery problem.
 
     Parameters
     ----------
     name : str
         One of `names`.
+    comm : MPI communicator, optional
+        Spreads the problem over its ranks. Only "control2d" and "control3d" take one.
     **params
         Any of its `parameters`, in either case. A value may be text, as on a command line.
 
@@ -72,7 +74,16 @@ def load(name: str, /, **params: Any) -> Problem:
     ValueError
         For an unknown name or parameter, or a value of the wrong kind or out of range.
     """
-    return builder(name)(**parameters(name, **params))
+    values = parameters(name, **params)
+    if comm is None:
+        return builder(name)(**values)
+    from largepen.gallery import distributed
+    from largepen.linalg.communication import as_communicator
+
+    if name not in distributed.__all__:
+        choices = " and ".join(distributed.__all__)
+        raise ValueError(f"{name} cannot be spread over MPI ranks; {choices} can")
+    return getattr(distributed, name)(as_communicator(comm), **values)
 
 
 def _like(default: Any, value: Any, label: str) -> Any:

@@ -43,8 +43,16 @@ def is_operator(value: Any) -> bool:
     return hasattr(value, "matvec") and not scipy.sparse.issparse(value)
 
 
-def as_matrix(value: Any, name: str, shape: tuple[int, int]) -> Any:
+def is_petsc(value: Any) -> bool:
+    return type(value).__module__.startswith("petsc4py")
+
+
+def as_matrix(value: Any, name: str, shape: tuple[int, int], ranks: int = 1) -> Any:
     """A sparse matrix, a linear operator or a 2-D array, of the given shape."""
+    if is_petsc(value):
+        from largepen.problem.petsc import matrix_of
+
+        value = matrix_of(value, name, ranks)
     if scipy.sparse.issparse(value):
         if value.dtype.kind == "c":
             raise TypeError(f"{name} must be real numbers, not complex ones")
@@ -53,7 +61,9 @@ def as_matrix(value: Any, name: str, shape: tuple[int, int]) -> Any:
     if len(value.shape) < 2 and 1 in shape and np.prod(value.shape) == np.prod(shape):
         value = value.reshape(shape)
     if tuple(value.shape) != shape:
-        raise ValueError(f"{name} has shape {tuple(value.shape)}, but must have shape {shape}")
+        advice = ". If rows reach other ranks' variables, return a DistributedMatrix" * (ranks > 1)
+        found = tuple(value.shape)
+        raise ValueError(f"{name} has shape {found}, but must have shape {shape}{advice}")
     return value
 
 

@@ -89,6 +89,10 @@ def check_derivatives(
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a largepen.Problem, not {type(problem).__name__}")
+    if problem.comm is not None:
+        raise ValueError(
+            "check_derivatives cannot run on MPI ranks: build the problem without comm"
+        )
     if seed < 0:
         raise ValueError(f"seed must be at least 0, not {seed}")
     with np.errstate(all="ignore"):

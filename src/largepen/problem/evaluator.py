@@ -45,7 +45,7 @@ class Evaluator:
     def values(self, x: Vector) -> tuple[float, Vector]:
         """f(x) and c(x)."""
         f = self._objective(x)
-        self.counts.constraints += self.problem.m > 0
+        self.counts.constraints += self.problem.total_m > 0
         c = self.problem.constraints(x)
         self._visited = x
         return f, c

@@ -44,11 +44,17 @@ class Problem:
         Used in messages only.
     pde : PDEHints, optional
         The state variables, state solves and inner products of a PDE-constrained problem.
+    comm : MPI communicator, optional
+        Spreads the problem over ranks. Every vector is then this rank's slice, which may be
+        empty, `objective` returns this rank's share of f, and the matrices act on slices. All
+        ranks call the constructor, the five functions and `solve` together.
 
     Attributes
     ----------
     n, m : int
-        The numbers of variables and constraints.
+        The numbers of variables and constraints (on this rank).
+    total_n, total_m : int
+        The same over all ranks.
     x0, lower, upper, c_lower, c_upper : ndarray
     provided : frozenset of str
         Which of the five functions were given rather than approximated.
@@ -76,17 +82,17 @@ class Problem:
         variable_names: Sequence[str] | None = None,
         constraint_names: Sequence[str] | None = None,
         pde: PDEHints | None = None,
+        comm: Any = None,
     ) -> None:
         self.name, self.pde = name, pde
-        self.x0 = as_vector(x0, "x0")
-        self.n = len(self.x0)
-        if not self.n:
+        self.variable_names, self.constraint_names = variable_names, constraint_names
+        self.comm, self.space = _ranks_of(comm)
+        self._ranks = 1 if comm is None else self.comm.size
+        together = self.space.together
+        together(self._set_variables, x0, lower, upper)
+        self.total_n = self.space.size(self.x0)
+        if not self.total_n:
             raise ValueError("x0 is empty: a problem needs at least one variable")
-        if not np.isfinite(self.x0).all():
-            raise ValueError(f"x0[{np.isfinite(self.x0).argmin()}] is not finite")
-        self.lower = as_bound(lower, "lower", self.n, -np.inf)
-        self.upper = as_bound(upper, "upper", self.n, np.inf)
-        check_order(self.lower, self.upper, "")
 
         given = {
             "objective": objective,
@@ -99,34 +105,25 @@ class Problem:
             "hessian_product": hessian_product,
         }
         self._callbacks = {key: value for key, value in given.items() if value is not None}
-        _check_callbacks(self._callbacks)
+        together(_check_callbacks, self._callbacks)
         self.provided = frozenset(key.split("_")[0] for key in self._callbacks)
+        if comm is not None:
+            self._check_ranks()
 
         self.m = self._count_constraints(c_lower, c_upper)
-        if c_lower is None and c_upper is None:
-            c_lower = c_upper = 0.0
-        self.c_lower = as_bound(c_lower, "c_lower", self.m, -np.inf)
-        self.c_upper = as_bound(c_upper, "c_upper", self.m, np.inf)
-        check_order(self.c_lower, self.c_upper, "c_")
-
-        if pde is not None:
-            if not isinstance(pde, PDEHints):
-                raise TypeError(f"pde must be a PDEHints, not {type(pde).__name__}")
-            pde.check(self.n, self.c_lower == self.c_upper)
-
-        self.variable_names, self.constraint_names = variable_names, constraint_names
-        for kind, names, size in (
-            ("variable", variable_names, self.n),
-            ("constraint", constraint_names, self.m),
-        ):
-            if names is not None and len(names) != size:
-                raise ValueError(f"{kind}_names has {len(names)} entries, but must have {size}")
+        self.total_m = int(self.space.sum(self.m))
+        together(self._set_rows, c_lower, c_upper)
+        together(self._check_annotations)
 
     def __repr__(self) -> str:
         return f"<Problem {self.name}{' ' * bool(self.name)}n={self.n} m={self.m}>"
 
     def objective(self, x: ArrayLike) -> float:
         """Return f(x)."""
+        return self.space.sum(self.space.together(self.objective_share, x))
+
+    def objective_share(self, x: ArrayLike) -> float:
+        """Return this rank's share of f(x), which without `comm` is all of it."""
         if "objective" not in self.provided:
             return 0.0
         return as_scalar(self._callbacks["objective"](self._x(x)), "objective(x)")
@@ -141,17 +138,17 @@ class Problem:
 
     def constraints(self, x: ArrayLike) -> Vector:
         """Return c(x)."""
-        if not self.m:
+        if not self.total_m:
             return np.zeros(0)
         return as_vector(self._callbacks["constraints"](self._x(x)), "constraints(x)", self.m)
 
     def jacobian(self, x: ArrayLike) -> Any:
         """Return the m-by-n Jacobian of c: a LinearOperator, a sparse matrix or an array."""
         x, shape = self._x(x), (self.m, self.n)
-        if not self.m:
+        if not self.total_m:
             return scipy.sparse.csr_array(shape)
         if "jacobian" in self._callbacks:
-            return as_matrix(self._callbacks["jacobian"](x), "jacobian(x)", shape)
+            return as_matrix(self._callbacks["jacobian"](x), "jacobian(x)", shape, self._ranks)
         if "jacobian" in self.provided:
             return _operator(
                 shape,
@@ -164,7 +161,8 @@ class Problem:
         """Return the Hessian of ``f + y.c``: a LinearOperator, a sparse matrix or an array."""
         x, y, shape = self._x(x), as_vector(y, "y", self.m), (self.n, self.n)
         if "hessian" in self._callbacks:
-            return as_matrix(self._callbacks["hessian"](x, y), "hessian(x, y)", shape)
+            hessian = self._callbacks["hessian"](x, y)
+            return as_matrix(hessian, "hessian(x, y)", shape, self._ranks)
         if "hessian" in self.provided:
             product = self._product("hessian_product", self.n, x, y)
             return _operator(shape, product, product)
@@ -176,7 +174,7 @@ class Problem:
 
         box = self.lower, self.upper
         exact = self.has_first_derivatives
-        product = differences.directional(lagrangian_gradient, x, box, Space(), exact)
+        product = differences.directional(lagrangian_gradient, x, box, self.space, exact)
         return _operator(shape, product, product)
 
     @property
@@ -186,7 +184,7 @@ class Problem:
 
     def differenced(self, derivative: str) -> bool:
         """Whether the "gradient" or the "jacobian" comes from differences."""
-        needed = "objective" in self.provided if derivative == "gradient" else self.m > 0
+        needed = "objective" in self.provided if derivative == "gradient" else self.total_m > 0
         return needed and derivative not in self.provided
 
     def hessian_approximation(self, kind: str) -> Callable[[Vector, Vector], Any]:
@@ -204,17 +202,75 @@ class Problem:
 
         return product
 
+    def _set_variables(self, x0: ArrayLike, lower: Any, upper: Any) -> None:
+        self.x0 = as_vector(x0, "x0")
+        self.n = len(self.x0)
+        if not np.isfinite(self.x0).all():
+            raise ValueError(f"x0[{np.isfinite(self.x0).argmin()}] is not finite")
+        self.lower = as_bound(lower, "lower", self.n, -np.inf)
+        self.upper = as_bound(upper, "upper", self.n, np.inf)
+        check_order(self.lower, self.upper, "")
+
     def _count_constraints(self, *bounds: Any) -> int:
-        sizes = [np.size(bound) for bound in bounds if np.ndim(bound)]
+        space = self.space
+        sizes = space.together(lambda: [np.size(bound) for bound in bounds if np.ndim(bound)])
         if "constraints" not in self.provided:
-            if any(sizes) or any(b is not None and not np.ndim(b) for b in bounds):
+            if space.any(any(sizes) or any(b is not None and not np.ndim(b) for b in bounds)):
                 raise ValueError("c_lower or c_upper was given without constraints")
             return 0
-        if sizes:
+        if not space.any(not sizes):
             return int(sizes[0])
         x = np.clip(self.x0, self.lower, self.upper)
         self.objective(x)  # a stateful model expects this call first
-        return len(as_vector(self._callbacks["constraints"](x), "constraints(x)"))
+        c = space.together(lambda: as_vector(self._callbacks["constraints"](x), "constraints(x)"))
+        return len(c)
+
+    def _set_rows(self, c_lower: Any, c_upper: Any) -> None:
+        if c_lower is None and c_upper is None:
+            c_lower = c_upper = 0.0
+        self.c_lower = as_bound(c_lower, "c_lower", self.m, -np.inf)
+        self.c_upper = as_bound(c_upper, "c_upper", self.m, np.inf)
+        check_order(self.c_lower, self.c_upper, "c_")
+
+    def _check_annotations(self) -> None:
+        if self.pde is not None:
+            if not isinstance(self.pde, PDEHints):
+                raise TypeError(f"pde must be a PDEHints, not {type(self.pde).__name__}")
+            self.pde.check(self.n, self.c_lower == self.c_upper)
+        for kind, names, size in (
+            ("variable", self.variable_names, self.n),
+            ("constraint", self.constraint_names, self.m),
+        ):
+            if names is not None and len(names) != size:
+                raise ValueError(f"{kind}_names has {len(names)} entries, but must have {size}")
+
+    def _check_ranks(self) -> None:
+        hints = vars(self.pde) if isinstance(self.pde, PDEHints) else {}
+        self.space.require_same(
+            {
+                "the set of functions": sorted(self._callbacks),
+                "the set of PDE hints": [key for key, hint in hints.items() if hint is not None],
+            }
+        )
+        for function, derivative in (("objective", "gradient"), ("constraints", "jacobian")):
+            if function in self.provided and derivative not in self.provided:
+                raise ValueError(
+                    f"a problem on MPI ranks needs its {derivative}: "
+                    "differences would take a call for every variable"
+                )
+
+
+def _ranks_of(comm: Any) -> tuple[Any, Any]:
+    """The communicator, and a space for it."""
+    if comm is None:
+        return None, Space()
+    try:
+        from largepen.linalg.communication import as_communicator
+        from largepen.linalg.distributed import DistributedSpace
+    except ImportError as error:
+        raise ImportError(f"comm needs mpi4py: pip install 'largepen[mpi]' ({error})") from error
+    comm = as_communicator(comm)
+    return comm, DistributedSpace(comm, "problem")
 
 
 def _check_callbacks(callbacks: dict[str, Callback]) -> None:
