@@ -1,6 +1,5 @@
 """`solve`: check the options, run a method, and verify what it returns."""
 
-import math
 from dataclasses import replace
 from typing import Any
 
@@ -77,19 +76,29 @@ def solve(problem: Problem, **options: Any) -> Result:
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a largepen.Problem, not {type(problem).__name__}")
+    if problem.comm is not None:
+        from largepen.ranks import solve_on_ranks
+
+        return solve_on_ranks(problem, options, _starting_guess, _solve_from)
     settings = Options.from_keywords(options)
-    x, y = _starting_guess(problem, settings)
-    run = Run(problem, settings, Space(settings.time_limit))
+    guess = _starting_guess(problem, settings)
+    return _solve_from(problem, settings, Space(settings.time_limit), guess)
+
+
+def _solve_from(
+    problem: Problem, settings: Options, space: Space, guess: tuple[Vector, Vector | None]
+) -> Result:
+    run = Run(problem, settings, space)
     run.observers += observers_for(run)
     # Overflow and NaN at trial points are routine, and are handled where they arise.
     with np.errstate(all="ignore"):
         try:
-            status, detail = _minimise(run, x, y), ""
+            status, detail = _minimise(run, *guess), ""
         except Halt as halt:
             status, detail = halt.status, halt.detail
         except KeyboardInterrupt:
             status, detail = Status.INTERRUPTED, ""
-        run.space.deadline = math.inf
+        space.lift_limits()
         status, final = _verdict(run, status)
         result = result_of(run, final, status, detail)
     finish(run, result)
@@ -132,6 +141,8 @@ def _minimise(run: Run, x: Vector, y: Vector | None) -> Status:
 def _verdict(run: Run, status: Status) -> tuple[Status, Iterate | None]:
     """The status to report, and the point that goes with it."""
     best, tol = run.best, run.options.tol
+    if status is Status.INFEASIBLE and run.has_been_feasible():
+        status = Status.STALLED
     if best is None or status in (Status.ITERATION_LIMIT, Status.UNBOUNDED, Status.INFEASIBLE):
         return status, run.latest
     if status is Status.SOLVED or (status is Status.STALLED and run.at_round_off()):

@@ -19,7 +19,7 @@ from largepen.problem.problem import Problem
 from largepen.problem.scaling import scaled_start
 from largepen.result import Iteration
 
-UNBOUNDED_OBJECTIVE = -1e20
+UNBOUNDED_OBJECTIVE = -1e18
 DISTINCT_OBJECTIVE = 1e-6
 
 
@@ -64,7 +64,7 @@ class Run:
         self.observers: list[Callable[[Run], None]] = []
         self.latest: Iterate | None = None
         self.best: Iterate | None = None
-        self._left_solution = False
+        self._left_solution = self._feasible = False
         self._started = time.perf_counter()
 
     @property
@@ -119,6 +119,8 @@ class Run:
         )
         if self._improves(latest):
             self.best, self._left_solution = latest, False
+        if not self._feasible and errors.violation <= tol:
+            self._feasible = self.space.max_norm(point.excess) <= tol  # in the scaled rows too
         self.iterations = len(self.history)
         self.history.append(self._row(latest))
         for observe in self.observers:
@@ -138,6 +140,10 @@ class Run:
         limit = self.options.max_outer_iterations
         if limit is not None and self.outer_iterations >= limit:
             raise Halt(Status.ITERATION_LIMIT)
+
+    def has_been_feasible(self) -> bool:
+        """Whether some iterate satisfied the constraints, so that the problem is not infeasible."""
+        return self._feasible
 
     def leave_solution(self) -> None:
         """Say that the search moves on from a solution, which only a lower one may replace."""

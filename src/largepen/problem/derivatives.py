@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from largepen.arrays import Vector
-from largepen.linalg.matrices import Matrix, Operator
+from largepen.linalg.matrices import Matrix, Operator, SparseMatrix
 from largepen.problem import differences
 from largepen.problem.evaluator import Evaluator
 from largepen.problem.quasi_newton import LimitedMemory
@@ -66,6 +66,14 @@ class Derivatives:
             self._previous = x, lagrangian_gradient
             product = self._memory.dot
         return self._stored_if_small("hessian", Operator(product, product, (len(x), len(x))))
+
+    def has_stored_hessian(self, x: Vector) -> bool:
+        """Whether `hessian` returns entries. May evaluate it once to find out."""
+        if self.small or self._partitioned is not None:
+            return True
+        if self.hessian_kind != "exact":
+            return False
+        return isinstance(self.evaluator.hessian(x, np.zeros(self.problem.m)), SparseMatrix)
 
     def _default_kind(self) -> str:
         if "hessian" in self.problem.provided:
