@@ -18,17 +18,19 @@ STATE_BOUND = 0.8
 
 
 def control2d(k: int = 128, alpha: float = 1e-4, weighted: bool = False) -> Problem:
-    """Control ``-Laplace y + y^3 = u + source`` on a square, with bounds on u.
+    """Bounded control of a semilinear PDE on a square.
 
-    There are ``2 k^2`` variables, and about half of the controls end on a bound.
+    The equation is ``-Laplace y + y^3 = u + source``. There are ``2 k^2`` variables, and about
+    half of the controls end on a bound.
     """
     return _distributed("control2d", Grid(k, 2), alpha, weighted)
 
 
 def control3d(k: int = 24, alpha: float = 1e-4, weighted: bool = False) -> Problem:
-    """Control ``-Laplace y + y^3 = u + source`` in a cube, with bounds on u.
+    """Bounded control of a semilinear PDE in a cube.
 
-    There are ``2 k^3`` variables, and about a third of the controls end on a bound.
+    The equation is ``-Laplace y + y^3 = u + source``. There are ``2 k^3`` variables, and about
+    a third of the controls end on a bound.
     """
     return _distributed("control3d", Grid(k, 3), alpha, weighted)
 
@@ -36,7 +38,7 @@ def control3d(k: int = 24, alpha: float = 1e-4, weighted: bool = False) -> Probl
 def convection_control(
     k: int = 128, alpha: float = 1e-4, diffusion: float = 0.01, weighted: bool = False
 ) -> Problem:
-    """Control convection and diffusion in a diagonal wind, with bounds on u.
+    """Bounded control of convection and diffusion.
 
     The equation is ``-diffusion Laplace y + (1, 1).grad y + y^3 = u + source``, upwinded.
     """
@@ -54,9 +56,9 @@ def convection_control(
 
 
 def boundary_control(k: int = 128, alpha: float = 1e-4, weighted: bool = False) -> Problem:
-    """Control ``-Laplace y + y + y^3 = source`` by the flux u through the sides of a square.
+    """Control by the flux through the sides of a square.
 
-    There are ``k^2`` cells and ``4 k`` bounded controls.
+    The equation is ``-Laplace y + y + y^3 = source``, on ``k^2`` cells with ``4 k`` bounded fluxes.
     """
     grid, h = Grid(k, 2), 1 / k
     cells = np.arange(grid.size).reshape(k, k)
@@ -78,7 +80,10 @@ def boundary_control(k: int = 128, alpha: float = 1e-4, weighted: bool = False) 
 
 
 def state_constrained(k: int = 64, alpha: float = 1e-4, weighted: bool = False) -> Problem:
-    """Control ``-Laplace y + y^3 = u + source`` on a square, with bounds on u and ``y <= 0.8``."""
+    """Control of a semilinear PDE, with a bound on the state.
+
+    The equation is that of `control2d`, and ``y <= 0.8`` is active over a seventh of the square.
+    """
     grid = Grid(k, 2)
     return TrackingProblem(
         "state_constrained",
@@ -93,9 +98,10 @@ def state_constrained(k: int = 64, alpha: float = 1e-4, weighted: bool = False) 
 
 
 def heat_control(k: int = 24, alpha: float = 1e-4, weighted: bool = False) -> Problem:
-    """Control ``dy/dt - Laplace y + y^3 = u + source`` on a square, with bounds on u.
+    """Bounded control of a semilinear heat equation.
 
-    All k implicit Euler steps are solved for at once, so there are ``2 k^3`` variables.
+    The equation is ``dy/dt - Laplace y + y^3 = u + source`` on a square. All k implicit Euler
+    steps are solved for at once, so there are ``2 k^3`` variables.
     """
     square, history = Grid(k, 2), Grid(k, 3)
     identity = scipy.sparse.eye_array(k)

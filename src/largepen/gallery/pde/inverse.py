@@ -1,4 +1,4 @@
-"""Recover a diffusion coefficient from a measured state."""
+"""A coefficient inverse problem."""
 
 import numpy as np
 import scipy.sparse
@@ -12,10 +12,11 @@ COEFFICIENT_RANGE = 0.2, 5.0
 
 
 def inverse_coefficient(k: int = 64, alpha: float = 1e-4) -> Problem:
-    """Find the coefficient a of ``-div(a grad y) = source`` from measurements of y.
+    """Recover a diffusion coefficient from a measured state.
 
-    Minimise ``|y - data|^2/2 + alpha |a - 1|^2/2`` over y and then a, in the H1 norm for a. The
-    problem is not convex. Its exact discrete solution is the attribute `solution`.
+    Minimise ``|y - data|^2/2 + alpha |a - 1|^2/2``, in the H1 norm for a, subject to
+    ``-div(a grad y) = source``. The variables are y and then a, and the problem is not convex.
+    Its exact discrete solution is the attribute `solution`.
     """
     check_positive(alpha=alpha)
     return _InverseProblem(Grid(k, 2), alpha)
@@ -43,7 +44,7 @@ class _InverseProblem(Problem):
         self._centre = np.concatenate((y + self._diffusion(a) @ adjoint, np.ones(m)))
         super().__init__(
             lambda x: np.sum((x - self._centre) * (self._metric @ (x - self._centre))) / 2,
-            np.repeat([0.0, 1.0], m),
+            self._centre,
             gradient=lambda x: self._metric @ (x - self._centre),
             constraints=self._residual,
             jacobian=self._jacobian,

@@ -5,6 +5,9 @@ solves for the state and the adjoint of a point at once, so the cycle is as good
 diagonal blocks dominate as where they vanish.
 """
 
+from contextlib import suppress
+from typing import Any
+
 import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
@@ -17,8 +20,8 @@ from largepen.linalg.threads import split_range
 STRONG = 0.25  # a coupling this large beside the largest of its row is strong
 SECOND_PASS_STENCIL = 16  # the second pass helps irregular meshes, but bloats longer stencils
 SLOWEST_COARSENING = 0.8
-COARSEST_SIZE = 4
-COARSEST_SWEEPS = 2
+COARSEST_SIZE = 300  # solved exactly, which copes with a few negative eigenvalues of K
+COARSEST_SWEEPS = 2  # in place of that, on a large grid that cannot be coarsened
 CONVECTIVE_DAMPING = 0.3  # or a sweep carries errors far downstream, where controls amplify them
 STALE = 2.0  # coarsen afresh once a diagonal entry has changed by this factor
 ROUND_OFF = 1e-12
@@ -51,6 +54,20 @@ class Level:
     def residual(self) -> Vector:
         split_range(smoothing.residual, self.size, self._work, *self._system, self.x, self._spare)
         return self._spare
+
+    def factorised(self) -> Any:
+        """LU factors, for y followed by p; None if the grid is large or the system singular."""
+        from scipy.sparse.linalg import splu
+
+        if self.size <= COARSEST_SIZE:
+            indptr, indices, forward = self._system[:3]
+            g, k, f = map(scipy.sparse.diags_array, self.pivots.T)
+            operator = csr_array((forward, indices, indptr), shape=k.shape) + k
+            with suppress(RuntimeError):
+                return splu(
+                    scipy.sparse.block_array([[g, operator.T], [operator, -f]], format="csc")
+                )
+        return None
 
 
 class Transfer:
@@ -98,6 +115,7 @@ class Hierarchy:
             pivots[:, 1] = level.diagonal + shift
             if transfer is not None:
                 g, f, shift = transfer.lumped(g), transfer.lumped(f), transfer.lumped(shift)
+        self._factors = self._levels[-1].factorised()
 
     def solve(self, r: Vector, s: Vector) -> tuple[Vector, Vector]:
         """One V-cycle from zero. The next call overwrites the (y, p) that it returns."""
@@ -109,6 +127,9 @@ class Hierarchy:
     def _cycle(self, depth: int) -> None:
         level = self._levels[depth]
         level.x.fill(0.0)
+        if depth == len(self._transfers) and self._factors is not None:
+            level.x[:] = self._factors.solve(level.rhs.T.ravel()).reshape(2, -1).T
+            return
         if depth == len(self._transfers):
             for _ in range(COARSEST_SWEEPS):
                 level.smooth()

@@ -25,6 +25,7 @@ from largepen.linalg.space import Space
 
 HUGE = 1e60  # stands for an infinite D or E; products of a few stay finite
 FLATTEST = 1e-14  # the least curvature of a control, beside that of a typical state
+FEW_CONTROLS = 60  # so few are left to GMRES: each may act everywhere, which no diagonal mimics
 RECALIBRATE = 10.0  # weigh the multipliers afresh once the typical curvature moves this much
 
 
@@ -63,6 +64,7 @@ class BlockPreconditioner:
         self._k, self._b = (Block(self._equations, part) for part in (self._states, self._controls))
         self._hyy = Block(self._states, self._states)
         self._control_inverse = _ControlInverse(space, self._controls, masses[0])
+        self._many_controls = space.sum(self._controls.size) > FEW_CONTROLS
         has_side_rows = space.any(self._equations.size < m)
         self._side = SideRows(space, self._equations, n) if has_side_rows else None
         self._state_cells = self._cell_sizes(masses[0], self._states)
@@ -93,8 +95,9 @@ class BlockPreconditioner:
         if self._row_weights is None:
             self._row_weights = self._inverse.row_weights(operator)
         w = self._row_weights
-        response = self._actuator.dot(self._actuator.tdot(w) / g[controls])
-        f = np.maximum(w * response, 0.0) + w**2 * e[equations]
+        f = w**2 * e[equations]
+        if self._many_controls:
+            f += np.maximum(w * self._actuator.dot(self._actuator.tdot(w) / g[controls]), 0.0)
         self._inverse.update(operator, g[states].copy(), f, typical_g)
 
         g[states] += typical_g * self._state_cells
