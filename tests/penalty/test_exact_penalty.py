@@ -42,7 +42,7 @@ def test_the_threshold_is_the_dual_norm(norm, dual_norm):
     assert np.abs(minimiser(corner([3, 4]), 0.98 * dual_norm, norm=norm)).max() > 1e-2
 
 
-@pytest.mark.parametrize("size", [0.1, 1, 20])
+@pytest.mark.parametrize("size", [0.1, 1, 30])
 @pytest.mark.parametrize(("norm", "dual_norm"), [(1, 4), (2, 5), (INF, 7)])
 def test_mu_ends_just_above_the_dual_norm(norm, dual_norm, size):
     result = solve(corner([3 * size, 4 * size]), norm=norm)

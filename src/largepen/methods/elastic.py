@@ -1,15 +1,17 @@
 """Subproblems under linearised constraints that may be broken at a price.
 
-Each is an ordinary `Problem` in a step d and elastic variables e, which the barrier method solves::
+Each is an ordinary `Problem` in a step d and elastic variables e::
 
-    minimise  objective(d) + price(e)   subject to   lower <= R J d + B e <= upper,   d in a box
+    minimise  objective(d) + weight price(e)   subject to   lower <= R J d + B e <= upper
 
-R copies rows. The elastic variables are in units of cost, so a high price harms no tolerance.
+with d in a box. R copies rows. The barrier method solves it if the systems are factorised. With CG,
+which a barrier's ill-conditioning would slow, bcl does.
 """
 
 import math
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse
@@ -17,15 +19,18 @@ import scipy.sparse
 from largepen.arrays import Vector
 from largepen.halt import Halt, Status
 from largepen.linalg.matrices import Matrix, Operator, SparseMatrix
-from largepen.methods.barrier import solve_barrier
-from largepen.methods.nested import beside, block_diagonal, nested_run
+from largepen.methods.nested import beside, block_diagonal, needed_accuracy, nested_run
+from largepen.methods.registry import run_method
 from largepen.methods.run import Run
 from largepen.problem.model import Point
 from largepen.problem.problem import Problem
 
 FULL_PRICE = 0.99  # multipliers this near the weight show that a constraint was left broken
 FARTHEST = 1e18  # a `Problem` takes a bound much beyond this for none
-MOST_STEPS = 150
+LEAST_TOLERANCE = 1e-11
+MOST_STEPS = {"barrier": 150, "bcl": 300}
+ROUGH_ERROR, ROUGH_STEPS = 1e-4, 20  # a subproblem with so loose a tolerance gets few steps
+FORCING = 1e-3  # times the squared error of the iterate: the tolerance of a subproblem under CG
 
 
 class Objective(Protocol):
@@ -48,45 +53,49 @@ class Step(NamedTuple):
 
 @dataclass
 class Elastics:
-    """R, B, the ranges of the rows and the first e. The price is ``sum(e)`` or ``|e|^2 / 2``."""
+    """R, B, the ranges of the rows, and the e that suits d = 0.
+
+    The price is ``sum(e)`` with e >= 0 for the `power` 1, and ``|e|^2 / 2`` for the power 2.
+    """
 
     copies: scipy.sparse.csr_array | None
     columns: scipy.sparse.csr_array
     lower: Vector
     upper: Vector
     start: Vector
-    squared: bool = False
+    power: int = 1
 
 
-def summed(lower: Vector, upper: Vector, weight: float) -> Elastics:
-    """``weight |excess|_1``: a variable for each side of each row."""
+def summed(lower: Vector, upper: Vector) -> Elastics:
+    """``|excess|_1``: a variable for each side of each row."""
     above, below = np.flatnonzero(upper < np.inf), np.flatnonzero(lower > -np.inf)
     rows = np.concatenate([above, below])
-    entries = np.repeat([-1 / weight, 1 / weight], [len(above), len(below)])
-    columns = _sparse(entries, rows, np.arange(len(rows)), (len(lower), len(rows)))
-    start = weight * np.maximum(np.concatenate([-upper[above], lower[below]]), 0.0)
+    signs = np.repeat([-1.0, 1.0], [len(above), len(below)])
+    columns = scipy.sparse.csr_array((signs, (rows, np.arange(len(rows)))), (len(lower), len(rows)))
+    start = np.maximum(np.concatenate([-upper[above], lower[below]]), 0.0)
     return Elastics(None, columns, lower, upper, start)
 
 
-def largest(lower: Vector, upper: Vector, weight: float) -> Elastics:
-    """``weight |excess|_inf``: one variable, and a row for each side of each row."""
-    sides = summed(lower, upper, weight)
-    copies = scipy.sparse.csr_array(abs(sides.columns.T.sign()))
-    entries = sides.columns.sum(axis=0)
+def largest(lower: Vector, upper: Vector) -> Elastics:
+    """``|excess|_inf``: one variable, and a row for each side of each row."""
+    sides = summed(lower, upper)
+    copies, signs = scipy.sparse.csr_array(abs(sides.columns.T)), sides.columns.sum(axis=0)
     return Elastics(
         copies,
-        scipy.sparse.csr_array(entries[:, None]),
-        np.where(entries > 0, copies @ lower, -np.inf),
-        np.where(entries < 0, copies @ upper, np.inf),
+        scipy.sparse.csr_array(signs[:, None]),
+        np.where(signs > 0, copies @ lower, -np.inf),
+        np.where(signs < 0, copies @ upper, np.inf),
         np.array([sides.start.max(initial=0.0)]),
     )
 
 
-def squared(lower: Vector, upper: Vector, weight: float) -> Elastics:
-    """``weight |excess|^2 / 2``: a free variable for each row."""
-    rows, root = np.arange(len(lower)), math.sqrt(weight)
-    columns = _sparse(np.full(len(rows), 1 / root), rows, rows, (len(rows), len(rows)))
-    return Elastics(None, columns, lower, upper, root * np.clip(0.0, lower, upper), squared=True)
+def squared(lower: Vector, upper: Vector) -> Elastics:
+    """``|excess|^2 / 2``: a free variable for each row."""
+    columns = scipy.sparse.eye_array(len(lower), format="csr")
+    return Elastics(None, columns, lower, upper, np.clip(0.0, lower, upper), power=2)
+
+
+Price = Callable[[Vector, Vector], Elastics]
 
 
 @dataclass
@@ -104,83 +113,107 @@ class Linearisation:
         return c - np.clip(c, model.c_lower, model.c_upper)
 
     def minimise(
-        self, objective: Objective, price: Any, weight: float, y: Vector | None = None
+        self, objective: Objective, price: Price, weight: float, y: Vector | None = None
     ) -> Step:
-        """Minimise the objective plus a price: `summed`, `largest` or `squared`.
+        """Minimise the objective plus the weighted price. A failed solve gives its last point.
 
-        The multipliers y, if given, start the solve. A solve that fails returns its last point.
+        The multipliers y, if given, start the solve.
         """
-        model, x = self.point.model, self.point.x
-        # In a small box all lengths are magnified, lest every point pass for a solution.
-        unit = min(1.0, self.radius)
-        ranges = (
-            np.minimum((model.c_lower - self.c) / unit, FARTHEST),
-            np.maximum((model.c_upper - self.c) / unit, -FARTHEST),
-        )
-        # And the objective is shrunk while the price of the violation dwarfs a barrier term.
-        bill = weight * model.space.max_norm(self.excess(np.zeros(model.n))) / unit
-        money = 1.0 if price is squared else max(1.0, bill)
-        elastics = price(*ranges, (weight * unit if price is squared else weight) / money)
-        lower = np.maximum(model.lower - x, -self.radius) / unit
-        upper = np.minimum(model.upper - x, self.radius) / unit
-        problem = _problem(objective, self.point.jacobian, elastics, lower, upper, unit, money)
-        copies = elastics.copies
-        solution, y = self._solve(
-            problem, y / money if copies is None and y is not None else None, money
-        )
-        y = money * y
-        d = unit * solution[: model.n]
-        return Step(d, y if copies is None else copies.T @ y, self.excess(d))
+        subproblem = _Subproblem(self, objective, price, weight)
+        copies = subproblem.elastics.copies
+        d, y = subproblem.solve(y if copies is None else None)
+        return Step(d, y if copies is None else y @ copies, self.excess(d))
 
-    def _solve(self, problem: Problem, y: Vector | None, money: float) -> tuple[Vector, Vector]:
-        inner = nested_run(self.run, self.point, problem, 1 / money, max_iterations=MOST_STEPS)
+
+class _Subproblem:
+    """The subproblem in units that suit its solver.
+
+    Lengths are divided by `length`, lest every point of a small box pass for a solution, and the
+    objective by ``length * money``. The price of e in these units is `cost`.
+    """
+
+    def __init__(
+        self, rows: Linearisation, objective: Objective, price: Price, weight: float
+    ) -> None:
+        model, self.rows, self.objective = rows.point.model, rows, objective
+        self.method = "barrier" if rows.run.linear_solver == "ldl" else "bcl"
+        self.length = min(1.0, rows.radius)
+        elastics = price(
+            np.minimum((model.c_lower - rows.c) / self.length, FARTHEST),
+            np.maximum((model.c_upper - rows.c) / self.length, -FARTHEST),
+        )
+        self.money, self.cost = 1.0, weight * self.length ** (elastics.power - 1)
+        if self.method == "bcl":  # e stays on its bound unless it is needed
+            self.elastics = replace(elastics, start=np.zeros_like(elastics.start))
+            return
+        # A barrier needs a price that does not dwarf its own term, and multipliers of e near 1.
+        if elastics.power == 1:
+            self.money = max(1.0, weight * model.space.max_norm(elastics.start))
+        stretch, self.cost = (self.cost / self.money) ** (1 / elastics.power), 1.0
+        self.elastics = replace(
+            elastics, columns=elastics.columns / stretch, start=elastics.start * stretch
+        )
+
+    def solve(self, y: Vector | None) -> tuple[Vector, Vector]:
+        """The step and the multipliers of the rows, in the model's units."""
+        run, point, problem = self.rows.run, self.rows.point, self._problem()
+        inner = nested_run(run, problem, **self._limits())
         try:
-            status = solve_barrier(inner, inner.start_at(problem.x0), y)
+            start = inner.start_at(problem.x0)
+            status = run_method(self.method, inner, start, None if y is None else y / self.money)
         except Halt as halt:
             status = halt.status
             if status in (Status.TIME_LIMIT, Status.INTERRUPTED):
                 raise
         found = inner.best if status is Status.SOLVED else inner.latest
-        return (problem.x0, np.zeros(problem.m)) if found is None else (found.x, found.y)
+        if found is None:
+            return np.zeros_like(point.x), np.zeros(problem.m)
+        return self.length * found.x[: len(point.x)], self.money * found.y
 
+    def _limits(self) -> dict[str, float]:
+        """Accuracy is cheap with factors but dear with CG, which is spared it far from the end."""
+        run, enough = self.rows.run, 0.0
+        if self.method == "bcl" and run.latest is not None and run.options.penalty is None:
+            enough = FORCING * min(1.0, run.latest.errors.scaled) ** 2
+        primal, dual = needed_accuracy(run, self.rows.point)
+        # The subproblem's optimality is relative to its gradient, which includes the cost of e.
+        dilution = self.money * max(1.0, self.cost) ** (2 - self.elastics.power)
+        tol = min(max(primal, enough), max(dual, enough) / dilution)
+        steps = ROUGH_STEPS if enough >= ROUGH_ERROR else MOST_STEPS[self.method]
+        return {"tol": max(tol, LEAST_TOLERANCE), "max_iterations": steps}
 
-def _problem(
-    objective: Objective,
-    jacobian: Matrix,
-    elastics: Elastics,
-    lower: Vector,
-    upper: Vector,
-    unit: float,
-    money: float,
-) -> Problem:
-    """The subproblem in ``v = (d / unit, e)``, with the objective divided by `unit` too."""
-    n, count = len(lower), len(elastics.start)
-    rows, quadratic = beside(_copied(jacobian, elastics.copies), elastics.columns), elastics.squared
-    ones = np.ones(count)
+    def _problem(self) -> Problem:
+        point, radius, objective = self.rows.point, self.rows.radius, self.objective
+        elastics, length, money, cost = self.elastics, self.length, self.money, self.cost
+        n, count, power = len(point.x), len(elastics.start), elastics.power
+        matrix = beside(_copied(point.jacobian, elastics.copies), elastics.columns)
+        curvature = np.full(count, cost * (power - 1))
 
-    def value(v: Vector) -> float:
-        price = np.square(v[n:]).sum() / 2 if quadratic else v[n:].sum()
-        return objective.value(unit * v[:n]) / (unit * money) + price
+        def value(v: Vector) -> float:
+            price = cost * np.sum(v[n:] ** power) / power
+            return objective.value(length * v[:n]) / (length * money) + price
 
-    def gradient(v: Vector) -> Vector:
-        return np.concatenate(
-            [objective.gradient(unit * v[:n]) / money, v[n:] if quadratic else ones]
+        def gradient(v: Vector) -> Vector:
+            slopes = objective.gradient(length * v[:n]) / money, cost * v[n:] ** (power - 1)
+            return np.concatenate(slopes)
+
+        def hessian(v: Vector, y: Vector) -> object:
+            return block_diagonal(objective.hessian(length * v[:n]), curvature, length / money)
+
+        lower = np.maximum(point.model.lower - point.x, -radius) / length
+        upper = np.minimum(point.model.upper - point.x, radius) / length
+        return Problem(
+            value,
+            np.concatenate([np.zeros(n), elastics.start]),
+            gradient=gradient,
+            constraints=lambda v: matrix @ v,
+            jacobian=lambda v: matrix,
+            hessian=hessian,
+            lower=np.concatenate([lower, np.full(count, 0.0 if power == 1 else -math.inf)]),
+            upper=np.concatenate([upper, np.full(count, math.inf)]),
+            c_lower=elastics.lower,
+            c_upper=elastics.upper,
         )
-
-    return Problem(
-        value,
-        np.concatenate([np.zeros(n), elastics.start]),
-        gradient=gradient,
-        constraints=lambda v: rows @ v,
-        jacobian=lambda v: rows,
-        hessian=lambda v, y: block_diagonal(
-            objective.hessian(unit * v[:n]), quadratic * ones, unit / money
-        ),
-        lower=np.concatenate([lower, np.full(count, -np.inf if quadratic else 0.0)]),
-        upper=np.concatenate([upper, np.full(count, np.inf)]),
-        c_lower=elastics.lower,
-        c_upper=elastics.upper,
-    )
 
 
 def _copied(jacobian: Matrix, copies: scipy.sparse.csr_array | None) -> Matrix:
@@ -191,7 +224,3 @@ def _copied(jacobian: Matrix, copies: scipy.sparse.csr_array | None) -> Matrix:
         return SparseMatrix.from_scipy(copies @ jacobian.to_scipy())
     shape = copies.shape[0], jacobian.shape[1]
     return Operator(lambda v: copies @ jacobian.dot(v), lambda w: jacobian.tdot(w @ copies), shape)
-
-
-def _sparse(entries: Vector, rows: Any, columns: Any, shape: tuple[int, int]) -> Any:
-    return scipy.sparse.csr_array((entries, (rows, columns)), shape=shape)

@@ -60,6 +60,7 @@ def solve_exact_penalty(run: Run, point: Point, y: Vector | None) -> Status:
             point, y = trial, step.y
             steering.follow_multipliers(model, step)
             if run.record(point, y, steering.mu):
+                run.outer_iterations += 1
                 return Status.SOLVED
             hessian = convexifier.hessian(point, y)
         if steering.held and (region.is_flat or region.ran_away):

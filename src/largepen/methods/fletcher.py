@@ -16,29 +16,30 @@ from largepen.halt import Halt, Status
 from largepen.methods.least_squares import LeastSquares
 from largepen.methods.linear_solvers import direct_solver
 from largepen.methods.multipliers import solve_multipliers
-from largepen.methods.nested import beside, block_diagonal, nested_run
+from largepen.methods.nested import beside, block_diagonal, needed_accuracy, nested_run
 from largepen.methods.run import Run
 from largepen.problem.model import Point
 from largepen.problem.problem import Problem
 
-FIRST_PENALTY = 100.0
+FIRST_PENALTY = 1e3  # the function is convex near a solution only for a large mu
 
 
 def solve_fletcher(run: Run, point: Point, y: Vector | None) -> Status:
     """Minimise Fletcher's function over the bounds, with a slack for each inequality."""
-    model = point.model
-    y = np.zeros(model.m) if y is None else y
-    mu = run.first_penalty(model, FIRST_PENALTY)
-    direct_solver(run, point, model.hessian(point, y))
-    if run.record(point, y, mu):
+    model, mu = point.model, run.first_penalty(point.model, FIRST_PENALTY)
+    direct_solver(run, point, model.hessian(point, np.zeros(model.m) if y is None else y))
+    if y is not None and run.record(point, y, mu):
         return Status.SOLVED
-    multipliers = LeastSquares(run, model)
+    multipliers, earlier = LeastSquares(run, model), run.outer_iterations
     problem = _penalised_problem(multipliers, point)
-    limits = {
-        "max_outer_iterations": run.options.max_outer_iterations,
-        "max_iterations": run.options.max_iterations,
-    }
-    inner, earlier = nested_run(run, point, problem, penalty=mu, **limits), run.outer_iterations
+    inner = nested_run(
+        run,
+        problem,
+        penalty=mu,
+        tol=min(needed_accuracy(run, point)),
+        max_iterations=run.options.max_iterations,
+        max_outer_iterations=run.options.max_outer_iterations,
+    )
 
     def record(inner: Run) -> None:
         assert inner.latest is not None
@@ -53,7 +54,10 @@ def solve_fletcher(run: Run, point: Point, y: Vector | None) -> Status:
     except Halt as halt:
         if halt.status is not Status.SOLVED:
             raise
+        inner.outer_iterations += 1
         return Status.SOLVED
+    finally:
+        run.outer_iterations = earlier + inner.outer_iterations
     return Status.STALLED if status is Status.SOLVED else status
 
 

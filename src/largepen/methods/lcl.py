@@ -142,6 +142,7 @@ def _iterate(run: Run, point: Point, y: Vector, mu: float, setbacks: Setbacks) -
         descended = _violation(trial) < 0.9 * old or trial.f < point.f - tol * abs(point.f)
         point, reach = trial, min(3 * reach, LARGEST_REACH)
         if run.record(point, step.y, mu):
+            run.outer_iterations += 1
             return None
         run.end_outer_iteration()
         if not elastic:

@@ -13,26 +13,29 @@ from largepen.problem.model import Point
 from largepen.problem.problem import Problem
 
 TOLERANCE_MARGIN = 0.1  # a derived problem is solved this much more accurately than the user's
-LEAST_TOLERANCE = 1e-11
 
 
-def nested_run(run: Run, point: Point, problem: Problem, scale: float = 1.0, **options: Any) -> Run:
-    """A run on a problem in the scaled units of `point`, sharing the deadline and the counts."""
-    model, space, preconditioner = point.model, run.space, run.options.preconditioner
+def needed_accuracy(run: Run, point: Point) -> tuple[float, float]:
+    """The scaled violation and optimality error at which the user's own test is sure to pass."""
+    model, tol = point.model, TOLERANCE_MARGIN * run.options.tol
+    objective_unit = max(model.objective_scale, run.space.max_norm(point.gradient))
+    return tol * model.row_scale.min(initial=1.0), tol * min(objective_unit, 1.0)
+
+
+def nested_run(run: Run, problem: Problem, **options: Any) -> Run:
+    """A run on a problem that is already scaled, sharing the deadline and the counts of work."""
+    preconditioner = run.options.preconditioner
     if not isinstance(preconditioner, str) or preconditioner == "multigrid":
         run.note(f"{run.method} adds variables, so it chooses its own preconditioner")
         preconditioner = "auto"
-    objective_unit = max(model.objective_scale, space.max_norm(point.gradient))
-    unit = min(scale * objective_unit, space.min(model.row_scale.min(initial=1.0)))
     settings = Options(
         linear_solver=run.linear_solver,
-        tol=max(TOLERANCE_MARGIN * run.options.tol * unit, LEAST_TOLERANCE),
         preconditioner=preconditioner,
         ldl_backend=run.options.ldl_backend,
         scaling=False,
         **options,
     )
-    return Run(problem, settings, space, run.work)
+    return Run(problem, settings, run.space, run.work)
 
 
 def beside(jacobian: Matrix, columns: scipy.sparse.csr_array) -> Any:
