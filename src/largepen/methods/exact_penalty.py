@@ -27,6 +27,7 @@ from largepen.methods.setbacks import Setback, Setbacks
 from largepen.problem.model import Point
 
 FIRST_PENALTY, PENALTY_LIMITS = 10.0, (1e-6, 1e12)
+RESTART_PENALTIES = (10.0, 1e4)  # a restart raises mu, but forgets one that has blown up
 GROWTH = 10.0
 MARGIN = 1.5  # of mu over the dual norm of the multipliers
 MOST_CUTS = 20  # of mu, which must settle for the method to converge
@@ -71,7 +72,7 @@ def solve_exact_penalty(run: Run, point: Point, y: Vector | None) -> Status:
             point = setbacks.restart(Setback(point, step.y, steering.mu, irreducible))
             y, region = np.zeros_like(y), _TrustRegion(run, point)
             hessian = convexifier.hessian(point, y)
-            steering.mu = min(max(GROWTH * steering.mu, FIRST_PENALTY), GROWTH**3 * FIRST_PENALTY)
+            steering.mu = float(np.clip(GROWTH * steering.mu, *RESTART_PENALTIES))
 
 
 class _Steering:
@@ -125,6 +126,8 @@ class _TrustRegion:
         The latest step was taken and lay inside the region, so its y is a good start.
     is_flat, ran_away : bool
         It promised no more than rounding errors, or it led far from feasibility.
+    has_collapsed : bool
+        The radius is lost in the rounding of x.
     """
 
     def __init__(self, run: Run, start: Point) -> None:
@@ -152,12 +155,14 @@ class _TrustRegion:
         self.is_flat = predicted <= noise
         self.ran_away = trial.finite and model.norm(trial.excess) > self._ceiling
         if predicted <= -noise:  # the subproblem was not solved
-            return self._reject(point, self.radius)
+            self._reject(point, self.radius)
+            return None
         if -math.inf < ratio(trial) < GOOD and _is_bent(model, step, trial, predicted):
             trial = max(trial, _corrected(model, step, trial), key=ratio)
         rises = (f - point.f + mu * (old - violation) for f, old in self._recent)
         if not (ratio(trial, max([0.0, *rises])) >= ACCEPTABLE and trial.smooth):
-            return self._reject(point, self.radius if self.is_flat else length)
+            self._reject(point, self.radius if self.is_flat else length)
+            return None
         self._recent.append((point.f, violation))
         if ratio(trial) >= GOOD:
             self.radius = max(self.radius, EXPAND * length)

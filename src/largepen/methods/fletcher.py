@@ -21,7 +21,7 @@ from largepen.methods.run import Run
 from largepen.problem.model import Point
 from largepen.problem.problem import Problem
 
-FIRST_PENALTY = 1e3  # the function is convex near a solution only for a large mu
+FIRST_PENALTY = 1e4  # the function is convex near a solution only for a large mu
 
 
 def solve_fletcher(run: Run, point: Point, y: Vector | None) -> Status:

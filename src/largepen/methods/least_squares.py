@@ -23,7 +23,7 @@ from largepen.problem.derivatives import Derivatives
 from largepen.problem.model import Model, Point
 
 LEAST_DELTA = 1e-3
-DELTA_GROWTH = 100.0  # times the mean of r^2
+DELTA_GROWTH = 1.0  # times the mean of r^2
 TOLERANCE = 1e-11
 
 

@@ -52,7 +52,7 @@ class Setbacks:
         if self._restarts >= MOST_RESTARTS or run.at_round_off():
             raise Halt(Status.STALLED)
         self._least_error, self._idle, self._restarts = math.inf, 0, self._restarts + 1
-        was_feasible = any(row.violation <= run.options.tol for row in run.history)
+        was_feasible = run.has_been_feasible()
         found, status = restore_feasibility(run, self._solver, point, self._start, mu)
         if status is None:
             return found
