@@ -9,7 +9,7 @@ from largepen.gallery.pde.grid import Grid
 
 
 def rebuilt(problem, **changes):
-    names = "gradient constraints jacobian hessian lower upper c_lower c_upper".split()
+    names = "gradient", "constraints", "jacobian", "hessian", "lower", "upper", "c_lower", "c_upper"
     given = {name: getattr(problem, name) for name in names}
     return largepen.Problem(problem.objective, problem.x0, **given | changes)
 

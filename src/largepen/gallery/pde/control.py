@@ -66,11 +66,12 @@ def boundary_control(k: int = 128, alpha: float = 1e-4, weighted: bool = False) 
     sides = scipy.sparse.eye_array(grid.size, format="csc")[:, edge].tocsr()
     insulated = grid.stencil(-1.0, 2.0, -1.0) - sides @ sides.T
     cosine = np.cos(np.pi * h * (np.arange(k) + 0.5))
+    saddle = np.outer(cosine, cosine).ravel()
     return TrackingProblem(
         "boundary_control",
         insulated / h**2 + scipy.sparse.eye_array(grid.size),
-        1 + np.kron(cosine, cosine) / 2,
-        np.kron(cosine, cosine),
+        1 + saddle / 2,
+        saddle,
         alpha=alpha,
         actuator=sides / h,
         control_bound=0.7,

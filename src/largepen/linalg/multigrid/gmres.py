@@ -59,7 +59,8 @@ def gmres(
         factors, _, _, singular_values = np.linalg.lstsq(small, rhs[: steps + 1], rcond=None)
         remainder = rhs[: steps + 1] - small @ factors
         left, before = math.hypot(*remainder), left
-        reached = x_square + 2 * factors @ overlaps[:steps] + factors @ factors
+        reached = float(x_square + 2 * factors @ overlaps[:steps] + factors @ factors)
+        # Small singular values hide error from the residual.
         error = left / max(min(1.0, singular_values[-1]) * math.sqrt(max(reached, 0.0)), 1e-300)
         contracting = left < CONTRACTING * before and singular_values[0] < 1 + CONTRACTING
         if contracting:

@@ -69,8 +69,7 @@ class BlockPreconditioner:
         self._side = SideRows(space, self._equations, n) if has_side_rows else None
         self._state_cells = self._cell_sizes(masses[0], self._states)
         self._equation_cells = self._cell_sizes(masses[1], self._equations)
-        self._row_weights: Vector | None = None
-        self._calibrated_g = 0.0
+        self._calibrated_g = 0.0  # until the first update
 
     def update(self, hessian: Matrix, jacobian: Matrix, d: Vector, e: Vector) -> Vector:
         """Return the weights of the squares of (dx, dy) in the energy norm."""
@@ -92,7 +91,7 @@ class BlockPreconditioner:
         self._control_inverse.update(g[controls])
 
         operator, self._actuator = self._k.of(jacobian), self._b.of(jacobian)
-        if self._row_weights is None:
+        if not self._calibrated_g:
             self._row_weights = self._inverse.row_weights(operator)
         w = self._row_weights
         f = w**2 * e[equations]

@@ -27,8 +27,8 @@ def smooth(
 ) -> None:
     """Damped symmetric Gauss-Seidel by 2-by-2 blocks. Other chunks are read from `old`."""
     first, count = np.uint32(start), np.uint32(stop - start)
-    for i in range(start, stop):
-        new[i, 0], new[i, 1] = old[i, 0], old[i, 1]
+    for own in range(start, stop):
+        new[own, 0], new[own, 1] = old[own, 0], old[own, 1]
     for step in range(2 * (stop - start)):
         i = np.uint32(start + step if step < count else 2 * stop - start - 1 - step)
         r, s = rhs[i, 0], rhs[i, 1]
