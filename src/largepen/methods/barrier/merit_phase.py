@@ -23,6 +23,7 @@ SIGMA_CUT = 0.1
 ROUTINE_SIGMA, SMALLEST_SIGMA = 1e-12, 1e-20  # the least after a good and after a bad subproblem
 TAU_LAG = 30.0  # tau stays this far above the infeasibility: a barrier sharp too soon jams
 INNER_STEPS = 100
+LEAST_DAMPING = 1e-6
 RUNAWAY = 100.0  # this growth of the infeasibility means that mu does not bound the subproblem
 TRUSTED_MULTIPLIER = 1e4
 HOPELESS_SUBPROBLEMS = 15
@@ -98,8 +99,13 @@ def merit_phase(path: Path, sigma: float, goal: float | None = None) -> Status |
 
 def _minimise(path: Path, merit: Merit, omega: float) -> _Ending:
     limit, damping = RUNAWAY * max(1.0, path.here.infeasibility), 0.0
+    target = min(10 * omega, max(merit.error(path.here) / 2, omega))
     for _ in range(INNER_STEPS):
+        old = path.here
         found = _descend(path, merit, damping)
+        if found is None and not damping:
+            damping = 1e3 * max(path.newton.delta, LEAST_DAMPING)
+            continue
         if found is None:
             return _Ending.STUCK
         new, share = found
@@ -108,11 +114,12 @@ def _minimise(path: Path, merit: Merit, omega: float) -> _Ending:
             return _Ending.RAN_AWAY
         if path.relative_step < TINY_STEP:
             return _Ending.STUCK
-        if merit.error(new) <= 10 * omega:
+        if merit.error(new) <= target:
             return _Ending.MINIMISED
         # As in Levenberg and Marquardt's method, a step cut hard makes the next one shorter.
         if share < 0.1:
-            damping = max(4 * path.newton.delta, 1e-6)
+            curvature = old.dual_infeasibility / path.space.max_norm(new.point.x - old.point.x)
+            damping = max(4 * path.newton.delta, LEAST_DAMPING, min(curvature / 100, 1.0))
         else:
             damping = damping / 10 if damping > 1e-10 else 0.0
     return _Ending.STUCK

@@ -15,6 +15,7 @@ Found = TypeVar("Found")
 FIRST_SHIFT = 1e-4
 SMALLEST_SHIFT, LARGEST_SHIFT = 1e-20, 1e30
 FIRST_GROWTH, GROWTH, DECAY = 100.0, 8.0, 3.0
+LONGEST_STEP = 1e7  # relative to max(1, |x|)
 RETRY_UNSHIFTED = 3  # while shifts are needed, try without one every so many iterations
 
 
@@ -52,6 +53,7 @@ class NewtonSystem:
         """Call `find`, which asks for directions, under the least shift that works."""
         bounds, n = self.bounds, len(here.point.x)
         self._here, self._sigma = here, sigma
+        self._longest = LONGEST_STEP * max(1.0, bounds.space.max_norm(here.point.x))
         self._weight = here.z / here.gap
         curvature = bounds.matrix.tdot(self._weight * bounds.matrix.data)
         curvature[:n][bounds.model.fixed] = np.inf
@@ -83,8 +85,8 @@ class NewtonSystem:
         rs = force[n:] + here.y[rows]
         ry[rows] += np.where(curvature > 0, rs / curvature, 0.0)
         dx, dy = self.solver.solve(rx, ry, tolerance)
-        if not bounds.space.all_finite(dx, dy):
-            raise NotConvex
+        if not bounds.space.max_norm(dx, 0 * dy) <= self._longest:
+            raise NotConvex("the system is singular to working precision")
         ds = rs
         if bounds.has_slacks:
             # Either block row gives ds; take the one that does not magnify round-off.

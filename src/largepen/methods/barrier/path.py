@@ -105,8 +105,9 @@ class Path:
         if self.space.max_norm(here.point.gradient) == 0:
             return True
         rate = here.error / old.error if old.error else 0.0
-        if old.complementarity:  # without strict complementarity x converges like sqrt(tau)
-            rate = max(rate, math.sqrt(here.complementarity / old.complementarity))
+        if old.complementarity:  # at a degenerate bound, x converges like the root of gap * z
+            now, before = (self.space.max_norm(at.gap * at.z) for at in (here, old))
+            rate = max(rate, math.sqrt(now / before))
         gap = here.complementarity * here.bounds.count + abs(self.space.dot(here.y, here.residual))
         scale = max(abs(here.point.f), min(1.0, self.model.objective_scale))
         near = distance * min(rate, 1.0) <= STEP_ACCURACY * tol

@@ -1,0 +1,74 @@
+"""What `auto` picks, and how it hands over."""
+
+import numpy as np
+import pytest
+from support import as_operators, assert_solved
+
+import largepen
+from largepen import Status, gallery
+from largepen.methods import auto, barrier
+
+
+@pytest.mark.parametrize(
+    ("disguise", "options", "method", "linear_solver"),
+    [
+        (lambda problem: problem, {}, "barrier", "ldl"),
+        (lambda problem: problem, {"linear_solver": "cg"}, "bcl", "cg"),
+        (as_operators, {}, "bcl", "cg"),
+    ],
+)
+def test_the_choice_follows_what_the_problem_offers(disguise, options, method, linear_solver):
+    problem = disguise(gallery.spins(n=100))
+    result = largepen.solve(problem, **options)
+    assert_solved(problem, result)
+    assert (result.method, result.linear_solver) == (method, linear_solver)
+    assert result.notes[0].startswith(f"{method}: ")
+
+
+def test_more_equations_than_unknowns_go_to_least_squares():
+    t = np.linspace(0, 1, 5)
+    problem = largepen.Problem(None, [1, 1], constraints=lambda x: x[0] * np.exp(x[1] * t) - 2**t)
+    result = largepen.solve(problem)
+    assert result.method == "bcl"
+    np.testing.assert_allclose(result.x, [1, np.log(2)], atol=1e-5)
+
+
+def test_a_stalled_method_hands_over_its_best_point(monkeypatch):
+    problem, starts = gallery.spins(n=100), []
+
+    def give_up_early(path):
+        if path.run.iterations >= 2:
+            raise barrier.NoDirection
+        return hessian(path)
+
+    hessian = barrier.Path.hessian
+    monkeypatch.setattr(barrier.Path, "hessian", give_up_early)
+    result = largepen.solve(problem, callback=starts.append)
+    assert_solved(problem, result)
+    assert "barrier ended stalled at step 2: bcl takes over" in result.notes
+    assert [row.method for row in result.history[:4]] == ["barrier"] * 3 + ["bcl"]
+    best = min(starts[:3], key=lambda step: max(step.violation, step.optimality))
+    np.testing.assert_array_equal(starts[3].x, best.x)
+
+
+def test_a_slow_method_is_cut_short_and_the_patience_grows(monkeypatch):
+    monkeypatch.setattr(auto, "FIRST_PATIENCE", 1)
+    problem = gallery.rosenbrock(n=4)
+    result = largepen.solve(problem)
+    assert_solved(problem, result)
+    assert any("too slow" in note for note in result.notes)
+
+
+def test_infeasibility_is_confirmed_from_the_start():
+    problem = largepen.Problem(lambda x: x[0], [3, 1], constraints=lambda x: x @ x + 1)
+    result = largepen.solve(problem)
+    assert result.status is Status.INFEASIBLE
+    assert result.violation == pytest.approx(1, abs=1e-4)
+    assert "starts again from x0" in result.notes[-1]
+
+
+def test_a_wrong_gradient_ends_without_success():
+    problem = largepen.Problem(lambda x: x @ x, [1, 2], gradient=lambda x: [1, 1] - x * 0)
+    result = largepen.solve(problem)
+    assert result.status is Status.STALLED
+    assert "check_derivatives" in result.message
