@@ -9,6 +9,10 @@ from largepen.arrays import Indices, Mask, Vector
 from largepen.linalg.matrices import Matrix, SparseMatrix
 from largepen.linalg.threads import kernel, reducing_kernel, split_range
 
+# The kernels run one unsigned cursor through all rows. A `for` loop to each row would be unrolled,
+# and on short rows the unrolling costs more than the arithmetic.
+ONE = np.uint64(1)
+
 
 @kernel
 def _weighted_rows(
@@ -21,11 +25,12 @@ def _weighted_rows(
     v: Vector,
     out: Vector,
 ) -> None:
+    k = np.uint64(indptr[start])
     for row in range(np.uint64(start), np.uint64(stop)):
-        total = 0.0
-        if weights[row] != 0.0:
-            for k in range(np.uint32(indptr[row]), np.uint32(indptr[row + np.uint64(1)])):
-                total += data[k] * v[np.uint32(indices[k])]
+        total, end = 0.0, np.uint64(indptr[row + ONE])
+        while k < end:
+            total += data[k] * v[np.uint32(indices[k])]
+            k += ONE
         out[row] = weights[row] * total
 
 
@@ -46,17 +51,17 @@ def _sparse_product(
     out: Vector,
 ) -> float:
     """``out = H v + D v + T forces`` on the free rows, in one pass. Return ``v.out``."""
-    curvature = 0.0
+    curvature, h, t = 0.0, np.uint64(h_indptr[start]), np.uint64(t_indptr[start])
     for row in range(np.uint64(start), np.uint64(stop)):
-        total = 0.0
-        if free[row]:
-            following = row + np.uint64(1)
-            total = diagonal[row] * v[row]
-            for k in range(np.uint32(h_indptr[row]), np.uint32(h_indptr[following])):
-                total += h_data[k] * v[np.uint32(h_indices[k])]
-            for k in range(np.uint32(t_indptr[row]), np.uint32(t_indptr[following])):
-                total += t_data[k] * forces[np.uint32(t_indices[k])]
-        out[row] = total
+        total, end = diagonal[row] * v[row], np.uint64(h_indptr[row + ONE])
+        while h < end:
+            total += h_data[h] * v[np.uint32(h_indices[h])]
+            h += ONE
+        end = np.uint64(t_indptr[row + ONE])
+        while t < end:
+            total += t_data[t] * forces[np.uint32(t_indices[t])]
+            t += ONE
+        out[row] = total = total if free[row] else 0.0
         curvature += v[row] * total
     return curvature
 

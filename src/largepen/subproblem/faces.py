@@ -47,7 +47,7 @@ class Faces:
     shift : float
         The multiple of the metric that is added to H.
     limited : bool
-        Whether the radius has cut a direction short since `begin`.
+        Whether the shift had to be raised for the radius since `begin`.
     """
 
     def __init__(self, solver: AugmentedSolver) -> None:
@@ -137,10 +137,10 @@ class Faces:
             return None
 
     def stiff_correction(self, model: QuadraticModel, error: Vector, shift: float) -> Vector | None:
-        """The change of d that cancels an `error` in the gradient, where curvature exceeds `shift`."""
+        """The change of d that cancels an `error` in the gradient, under a further `shift`."""
         if self._active is None or not self.exact:
             return None
-        e, self._active = np.where(self._active, 1 / model.penalty.mu, math.inf), self._active
+        e = np.where(self._active, 1 / model.penalty.mu, math.inf)
         try:
             d = self._diagonal + shift * model.metric
             self.solver.prepare(model.hessian, model.jacobian, d, e)
@@ -173,7 +173,6 @@ class Faces:
             return *self.solver.solve(rx, ry, EXACT_TOLERANCE), False
         region = Region(model.metric, self._radius)
         p, dy, exit_ = self._truncating.solve_within(region, rx, ry, forcing)
-        self.limited |= exit_ is Exit.BOUNDARY
         return p, dy, exit_ is not Exit.CONVERGED
 
     def _fits(self, model: QuadraticModel, start: Move, p: Vector) -> bool:

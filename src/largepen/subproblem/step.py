@@ -18,7 +18,8 @@ from largepen.subproblem.quadratic import Move, QuadraticModel
 MAX_GUESSES = 20
 PATIENCE = 4  # guesses in a row that may fail to lower the model
 MAX_FACES = 20
-MAX_INEXACT_FACES = 4
+MAX_INEXACT_FACES = 8
+NEAR_BOUNDARY = 0.8
 MAX_PROJECTIONS = 5
 SMALL_GAIN = 0.01  # of the decrease so far
 NEGLIGIBLE_LENGTH = 1e-10  # the model's value at such a move is rounding error
@@ -58,19 +59,16 @@ def _lengthened(model: QuadraticModel, faces: Faces, step: Step) -> Step:
 def _minimise_shifted(
     model: QuadraticModel, faces: Faces, radius: float, estimate: Vector, residual: Vector
 ) -> Step:
-    guessed = model.origin
+    step = Step(model.origin, estimate)
     try:
         if faces.exact:
             step, optimal = _guess_active_set(model, faces, estimate, residual)
             if optimal:
                 return step
-            guessed = step.move
-        start = _cauchy_point(model, radius, faces.shift)
-        start = min(start, guessed, key=lambda move: move.shifted(faces.shift))
-        return _descend(model, faces, start, estimate)
+        return _descend(model, faces, radius, Step(step.move, estimate))
     except NoDirection:
         faces.shift = 0.0
-        return _with_multipliers(model, _cauchy_point(model, radius, 0.0))
+        return _with_multipliers(model, _cauchy_point(model, radius, 0.0, model.origin))
 
 
 def _guess_active_set(
@@ -84,7 +82,7 @@ def _guess_active_set(
         p, multipliers, _ = faces.direction(model, move, guess, held)
         target = model.move(move.d + p)
         outside = (target.d < model.lower) | (target.d > model.upper)
-        pressed = model.blocked(target.d, model.gradient(target, multipliers, faces.shift))
+        pressed = _pressed(model, faces, Step(target, multipliers))
         following = _kept_or_entered(model, guess, multipliers, target)
         rows_moved = _sides_differ(model, guess, following)
         projected = model.space.any(outside.any())
@@ -112,8 +110,8 @@ def _sides_differ(model: QuadraticModel, old: Vector, new: Vector) -> bool:
     return model.space.any(((np.sign(old) != np.sign(new)) & ~model.penalty.equality).any())
 
 
-def _cauchy_point(model: QuadraticModel, radius: float, shift: float) -> Move:
-    """Projected gradient steps, for as long as they change the face and gain well."""
+def _cauchy_point(model: QuadraticModel, radius: float, shift: float, rival: Move) -> Move:
+    """Projected gradient steps, while they change the face and gain well; or `rival` if lower."""
     move = model.origin
     for _ in range(MAX_PROJECTIONS):
         gradient = model.gradient(move, model.penalty.multipliers(move.jd), shift)
@@ -124,46 +122,60 @@ def _cauchy_point(model: QuadraticModel, radius: float, shift: float) -> Move:
         direction *= room / length
         previous, (move, _) = move, model.search(move, gradient, direction, shift)
         if not move.value < previous.value:
-            return previous
-        moved = _on_bound(model, move) != _on_bound(model, previous)
-        if previous.value - move.value < -SMALL_GAIN * move.value or not model.space.any(
-            moved.any()
-        ):
-            break
-    return move
-
-
-def _descend(model: QuadraticModel, faces: Faces, move: Move, estimate: Vector) -> Step:
-    """Lower the model face by face. Variables are released only at the minimiser on a face."""
-    held: Mask | None = None
-    for _ in range(MAX_FACES if faces.exact else MAX_INEXACT_FACES):
-        forces = model.penalty.multipliers(move.jd)
-        if held is None:
-            held = model.blocked(move.d, model.gradient(move, forces, faces.shift))
-        guess = np.where(forces * estimate > 0, estimate, forces)
-        p, estimate, truncated = faces.direction(model, move, guess, held)
-        gradient, wanted = model.gradient(move, forces, faces.shift), p != 0
-        previous, (move, step) = move, model.search(move, gradient, p, faces.shift)
-        if not move.shifted(faces.shift) <= previous.shifted(faces.shift):
             move = previous
-        stopped = wanted & (p == 0) | ((p != 0) & _on_bound(model, move))
-        if truncated:
             break
-        if model.space.any(stopped.any()):
-            held = held | stopped
-        elif step < 1 and _sides_differ(model, forces, model.penalty.multipliers(move.jd)):
-            continue
-        elif step < 1 or not faces.exact:
+        moved = _on_bound(model, move) != _on_bound(model, previous)
+        gained = previous.value - move.value >= -SMALL_GAIN * move.value
+        if not (gained and model.space.any(moved.any())):
             break
-        else:
-            following = _kept_or_entered(model, guess, estimate, move)
-            pressed = model.blocked(move.d, model.gradient(move, following, faces.shift))
-            if not (
-                _sides_differ(model, guess, following) or model.space.any((held > pressed).any())
-            ):
-                return Step(move, following)
-            held = pressed
-    return _with_multipliers(model, move)
+    return move if move.shifted(shift) <= rival.shifted(shift) else rival
+
+
+def _descend(model: QuadraticModel, faces: Faces, radius: float, step: Step) -> Step:
+    """Lower the model face by face. Variables are released only at the minimiser on a face."""
+    step = Step(_cauchy_point(model, radius, faces.shift, step.move), step.multipliers)
+    held = _pressed(model, faces, _with_multipliers(model, step.move))
+    for _ in range(MAX_FACES if faces.exact else MAX_INEXACT_FACES):
+        step, following = _search_face(model, faces, radius, step, held)
+        if following is None:
+            return step
+        held = following
+    return _with_multipliers(model, step.move)
+
+
+def _search_face(
+    model: QuadraticModel, faces: Faces, radius: float, start: Step, held: Mask
+) -> tuple[Step, Mask | None]:
+    """Search along a Newton direction. Returns also what to hold next, or None if all is done."""
+    space, forces = model.space, model.penalty.multipliers(start.move.jd)
+    guess = np.where(forces * start.multipliers > 0, start.multipliers, forces)
+    p, solved, truncated = faces.direction(model, start.move, guess, held)
+    wanted, gradient = p != 0, model.gradient(start.move, forces, faces.shift)
+    move, share = model.search(start.move, gradient, p, faces.shift)
+    if not move.shifted(faces.shift) <= start.move.shifted(faces.shift):
+        move = start.move
+    reached = _with_multipliers(model, move)
+    if truncated and move.square >= (NEAR_BOUNDARY * radius) ** 2:
+        return reached, None
+    stopped = wanted & _on_bound(model, move)
+    if space.any(stopped.any()) or (
+        share < 1 and _sides_differ(model, forces, reached.multipliers)
+    ):
+        return Step(move, solved), held | stopped
+    if truncated and move.value < start.move.value:
+        return Step(move, solved), _pressed(model, faces, reached)
+    if share < 1 or not faces.exact:
+        return reached, None
+    minimiser = Step(move, _kept_or_entered(model, guess, solved, move))
+    pressed = _pressed(model, faces, minimiser)
+    changed = _sides_differ(model, guess, minimiser.multipliers) or space.any(
+        (held > pressed).any()
+    )
+    return minimiser, pressed if changed else None
+
+
+def _pressed(model: QuadraticModel, faces: Faces, step: Step) -> Mask:
+    return model.blocked(step.move.d, model.gradient(*step, faces.shift))
 
 
 def _on_bound(model: QuadraticModel, move: Move) -> Mask:

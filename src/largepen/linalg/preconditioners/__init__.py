@@ -12,6 +12,8 @@ from largepen.linalg.space import Space
 
 __all__ = ["Preconditioner", "choose_preconditioner"]
 
+MAX_MEMORY_SIZE = 50_000  # beyond it, the few pairs that fit do not repay their memory traffic
+
 
 def choose_preconditioner(
     choice: Any, hessian: Matrix, jacobian: Matrix, space: Space
@@ -23,8 +25,10 @@ def choose_preconditioner(
         isinstance(hessian, SparseMatrix)
         or (isinstance(jacobian, SparseMatrix) and jacobian.shape[0] > 0)
     )
-    if choice == "auto":
-        choice = "incomplete-cholesky" if has_entries else "limited-memory"
+    if choice == "auto" and has_entries:
+        choice = "incomplete-cholesky"
+    elif choice == "auto":
+        choice = "limited-memory" if space.sum(hessian.shape[0]) <= MAX_MEMORY_SIZE else "diagonal"
     plain = {"none": Identity, "diagonal": Diagonal, "limited-memory": LimitedMemory}
     if choice in plain:
         return plain[choice](space)
