@@ -29,13 +29,7 @@ STANDARD_ERROR = 2
 
 
 class DistributedSpace(Space):
-    """Reductions over the ranks of a communicator. Every method but `attempt` is collective.
-
-    Attributes
-    ----------
-    reductions : int
-        How many have been made.
-    """
+    """Reductions over the ranks of a communicator. Every method but `attempt` is collective."""
 
     distributed = True
 
@@ -44,7 +38,7 @@ class DistributedSpace(Space):
         channels = channels_of(comm)
         self._comm, self._failures = getattr(channels, channel), channels.failures
         self._wait = channels.wait
-        self.rank, self.reductions = comm.rank, 0
+        self.rank = comm.rank
         self._signalled, self._limited = False, True
         self._verdict: Status | None = None  # as agreed in the last reduction
         self._failure: BaseException | None = None
@@ -126,7 +120,6 @@ class DistributedSpace(Space):
         flags = time.perf_counter() > self.deadline, self._signalled, self._failure is not None
         buffer = np.array((*shares, *flags), dtype=float)
         self._wait(self._comm.Iallreduce(MPI.IN_PLACE, buffer, operation))
-        self.reductions += 1
         *totals, late, interrupted, failed = buffer.tolist()
         if failed:
             raise self._shared_failure()

@@ -43,6 +43,14 @@ def is_operator(value: Any) -> bool:
     return hasattr(value, "matvec") and not scipy.sparse.issparse(value)
 
 
+def is_single_precision(value: Any) -> bool:
+    """Whether an array, matrix, operator or list, of any library, holds 32-bit numbers."""
+    if isinstance(value, list | tuple):
+        return bool(value) and is_single_precision(value[0])
+    dtype = getattr(value, "dtype", None)
+    return getattr(dtype, "itemsize", 8) == 4 and "float" in str(dtype)
+
+
 def is_petsc(value: Any) -> bool:
     return type(value).__module__.startswith("petsc4py")
 

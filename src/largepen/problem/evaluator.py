@@ -53,7 +53,7 @@ class Evaluator:
     def gradient(self, x: Vector) -> Vector:
         problem = self.problem
         if problem.differenced("gradient"):
-            return differences.gradient(self._objective, x, problem.lower, problem.upper)
+            return differences.gradient(self._objective, x, *problem.for_differences("gradient"))
         self.visit(x)
         self.counts.gradient += 1
         return problem.gradient(x)
@@ -65,8 +65,8 @@ class Evaluator:
                 self._patterns["jacobian"] = SparseMatrix.zero(0, problem.n)
             return self._patterns["jacobian"]
         if problem.differenced("jacobian"):
-            box = problem.lower, problem.upper
-            found = differences.jacobian(lambda at: self.values(at)[1], x, *box, problem.m)
+            limits = problem.for_differences("jacobian")
+            found = differences.jacobian(lambda at: self.values(at)[1], x, *limits)
             return self.stored("jacobian", found)
         return self._matrix("jacobian", x, lambda: problem.jacobian(x))
 

@@ -12,6 +12,8 @@ from largepen.arrays import Vector
 
 Product = Callable[[Vector], Vector]
 
+ASYMMETRY = 1e-12  # relative; less is round-off
+
 
 def matrix_of(mat: Any, name: str, ranks: int) -> Any:
     """A Mat as a sparse matrix if one process holds its entries, and else as an operator."""
@@ -29,6 +31,7 @@ def matrix_of(mat: Any, name: str, ranks: int) -> Any:
     if mat.getType() == "seqaij":
         indptr, indices, data = mat.getValuesCSR()
         return scipy.sparse.csr_array((data, indices, indptr), shape=mat.getSize())
+    _free_garbage(mat.comm)
     right, left = mat.createVecs()
     return LinearOperator(
         mat.getLocalSize(),
@@ -50,11 +53,43 @@ def solves_of(solver: Any, name: str) -> tuple[Product, Product]:
         raise TypeError(f"{name} must return a KSP or a PC, not a PETSc {type(solver).__name__}")
     operator = solver.getOperators()[0]
     solver.setUp()
-    known, symmetric = operator.isSymmetricKnown()
-    if known and symmetric:  # not every preconditioner has a transpose
+    _free_garbage(operator.comm)
+    cycle = solver.getPC() if isinstance(solver, PETSc.KSP) else solver
+    if _is_symmetric(operator):  # not every preconditioner has a transpose
         backward = forward
+    elif cycle.getType() == "hypre":  # in PETSc 3.18 its transpose returns nonsense, silently
+        backward = _for_the_transpose(cycle).apply
     right, left = operator.createVecs()
     return _on_arrays(forward, left, right), _on_arrays(backward, right, left)
+
+
+def _is_symmetric(operator: Any) -> bool:
+    """By one product with each of two random vectors, which any kind of Mat allows."""
+    (u, v), (ku, kv) = operator.createVecs(), operator.createVecs()
+    rng = np.random.default_rng(operator.comm.rank)
+    for vector, image in ((u, ku), (v, kv)):
+        vector.setArray(rng.standard_normal(vector.getLocalSize()))
+        operator.mult(vector, image)
+    return abs(u.dot(kv) - v.dot(ku)) <= ASYMMETRY * u.norm() * kv.norm()
+
+
+def _for_the_transpose(cycle: Any) -> Any:
+    """A second hypre preconditioner, which reads the same options from PETSc's database."""
+    matrix = cycle.getOperators()[1].transpose(PETSc.Mat())
+    twin = PETSc.PC().create(cycle.comm)
+    twin.setType("hypre")
+    twin.setHYPREType(cycle.getHYPREType())
+    twin.setOptionsPrefix(cycle.getOptionsPrefix())
+    twin.setOperators(matrix)
+    twin.setFromOptions()
+    twin.setUp()
+    return twin
+
+
+def _free_garbage(comm: Any) -> None:
+    """From version 3.18, petsc4py keeps dropped parallel objects until all ranks ask for this."""
+    if hasattr(PETSc, "garbage_cleanup"):
+        PETSc.garbage_cleanup(comm)
 
 
 def _on_arrays(method: Callable[[Any, Any], None], argument: Any, result: Any) -> Product:

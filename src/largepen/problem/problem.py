@@ -10,10 +10,22 @@ from numpy.typing import ArrayLike
 from largepen.arrays import Vector
 from largepen.linalg.space import Space
 from largepen.problem import differences
-from largepen.problem.conversion import as_bound, as_matrix, as_scalar, as_vector, check_order
+from largepen.problem.conversion import (
+    as_bound,
+    as_matrix,
+    as_scalar,
+    as_vector,
+    check_order,
+    is_single_precision,
+)
 from largepen.problem.pde_hints import PDEHints
 
 Callback = Callable[..., Any]
+DIFFERENCED_FROM = {
+    "gradient": ["objective"],
+    "jacobian": ["constraints"],
+    "hessian": ["objective", "constraints", "gradient", "jacobian"],
+}
 
 
 class Problem:
@@ -87,6 +99,7 @@ class Problem:
         self.name, self.pde = name, pde
         self.variable_names, self.constraint_names = variable_names, constraint_names
         self.comm, self.space = _ranks_of(comm)
+        self._in_single_precision: set[str] = set()
         self._ranks = 1 if comm is None else self.comm.size
         together = self.space.together
         together(self._set_variables, x0, lower, upper)
@@ -126,21 +139,23 @@ class Problem:
         """Return this rank's share of f(x), which without `comm` is all of it."""
         if "objective" not in self.provided:
             return 0.0
-        return as_scalar(self._callbacks["objective"](self._x(x)), "objective(x)")
+        return as_scalar(self._call("objective", self._x(x)), "objective(x)")
 
     def gradient(self, x: ArrayLike) -> Vector:
         """Return the gradient of f at x."""
         if "objective" not in self.provided:
             return np.zeros(self.n)
         if "gradient" not in self.provided:
-            return differences.gradient(self.objective, self._x(x), self.lower, self.upper)
-        return as_vector(self._callbacks["gradient"](self._x(x)), "gradient(x)", self.n)
+            return differences.gradient(
+                self.objective, self._x(x), *self.for_differences("gradient")
+            )
+        return as_vector(self._call("gradient", self._x(x)), "gradient(x)", self.n)
 
     def constraints(self, x: ArrayLike) -> Vector:
         """Return c(x)."""
         if not self.total_m:
             return np.zeros(0)
-        return as_vector(self._callbacks["constraints"](self._x(x)), "constraints(x)", self.m)
+        return as_vector(self._call("constraints", self._x(x)), "constraints(x)", self.m)
 
     def jacobian(self, x: ArrayLike) -> Any:
         """Return the m-by-n Jacobian of c: a LinearOperator, a sparse matrix or an array."""
@@ -148,14 +163,14 @@ class Problem:
         if not self.total_m:
             return scipy.sparse.csr_array(shape)
         if "jacobian" in self._callbacks:
-            return as_matrix(self._callbacks["jacobian"](x), "jacobian(x)", shape, self._ranks)
+            return as_matrix(self._call("jacobian", x), "jacobian(x)", shape, self._ranks)
         if "jacobian" in self.provided:
             return _operator(
                 shape,
                 self._product("jacobian_product", self.m, x),
                 self._product("jacobian_transpose_product", self.n, x),
             )
-        return differences.jacobian(self.constraints, x, self.lower, self.upper, self.m)
+        return differences.jacobian(self.constraints, x, *self.for_differences("jacobian"))
 
     def hessian(self, x: ArrayLike, y: ArrayLike = ()) -> Any:
         """Return the Hessian of ``f + y.c``: a LinearOperator, a sparse matrix or an array."""
@@ -172,9 +187,8 @@ class Problem:
             self.constraints(at)
             return self.gradient(at) + self.jacobian(at).T @ y
 
-        box = self.lower, self.upper
-        exact = self.has_first_derivatives
-        product = differences.directional(lagrangian_gradient, x, box, self.space, exact)
+        box, precision = self.for_differences("hessian")
+        product = differences.directional(lagrangian_gradient, x, box, precision, self.space)
         return _operator(shape, product, product)
 
     @property
@@ -187,9 +201,26 @@ class Problem:
         needed = "objective" in self.provided if derivative == "gradient" else self.total_m > 0
         return needed and derivative not in self.provided
 
+    def for_differences(self, name: str) -> tuple[differences.Box, differences.Precision]:
+        """Return the bounds and the precision that limit the differences for a derivative."""
+
+        def precision() -> float:
+            single = self._in_single_precision.intersection(DIFFERENCED_FROM[name])
+            rounding = float(np.finfo(np.float32 if single else float).eps)
+            twice = name == "hessian" and not self.has_first_derivatives
+            return rounding ** (2 / 3) if twice else rounding
+
+        return (self.lower, self.upper), precision
+
     def hessian_approximation(self, kind: str) -> Callable[[Vector, Vector], Any]:
         """Return a fresh ``hessian(x, y)`` that learns by partitioned "sr1" or "bfgs" updates."""
         raise TypeError("only element models have partitioned updates")
+
+    def _call(self, name: str, *arguments: Vector) -> Any:
+        value = self._callbacks[name](*arguments)
+        if is_single_precision(value):
+            self._in_single_precision.add(name.split("_")[0])
+        return value
 
     def _x(self, x: ArrayLike) -> Vector:
         """A private copy, which a callback may keep or overwrite."""
@@ -198,7 +229,7 @@ class Problem:
     def _product(self, name: str, size: int, *point: Vector) -> Callable[[Vector], Vector]:
         def product(v: Vector) -> Vector:
             arguments = (np.array(a, dtype=float) for a in (*point, v))
-            return as_vector(self._callbacks[name](*arguments), f"the result of {name}", size)
+            return as_vector(self._call(name, *arguments), f"the result of {name}", size)
 
         return product
 
