@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
-from largepen.arrays import Vector
+from largepen.arrays import Indices, Vector
 from largepen.linalg.matrices import SparseMatrix
 from largepen.linalg.multigrid import smoothing
 from largepen.linalg.threads import split_range
@@ -33,17 +33,14 @@ class Level:
     def __init__(self, operator: csr_array) -> None:
         self.size = size = operator.shape[0]
         self.diagonal = operator.diagonal()
-        couplings = operator - scipy.sparse.diags_array(self.diagonal)
-        both = (couplings + 1j * couplings.T).tocsr()  # K and K^T on one pattern
-        forward, transposed = both.data.real.copy(), both.data.imag
+        indptr, indices, forward, transposed = _couplings(operator)
         # This is 0 for pure diffusion, and 1 for pure upwind convection.
         skew = float(np.abs(forward - transposed).sum() / (2 * np.abs(self.diagonal).sum()))
-        transposed = transposed.copy() if skew > ROUND_OFF else forward
+        transposed = transposed if skew > ROUND_OFF else forward
         self._damping = CONVECTIVE_DAMPING * min(skew, 1.0)
         self.pivots = np.zeros((size, 3))
-        pattern = both.indptr.astype(np.int32), both.indices.astype(np.int32)
         self.rhs, self.x, self._spare = (np.zeros((size, 2)) for _ in range(3))
-        self._system = *pattern, forward, transposed, self.pivots, self.rhs
+        self._system = indptr, indices, forward, transposed, self.pivots, self.rhs
         self._work = 2 * (len(forward) + size)
 
     def smooth(self) -> None:
@@ -155,6 +152,23 @@ class Hierarchy:
             for transfer in self._transfers:
                 operator = transfer.galerkin(operator)
                 self._levels.append(Level(operator))
+
+
+def _couplings(operator: csr_array) -> tuple[Indices, Indices, Vector, Vector]:
+    """The entries of K and of K^T off the diagonal, on one pattern."""
+    operator.sort_indices()
+    mirror = operator.T.tocsr()
+    forward, transposed = operator.data, mirror.data
+    if not all(
+        map(np.array_equal, (operator.indptr, operator.indices), (mirror.indptr, mirror.indices))
+    ):
+        operator = operator + 1j * mirror
+        forward, transposed = operator.data.real, operator.data.imag
+    rows = np.arange(operator.shape[0], dtype=np.int32).repeat(np.diff(operator.indptr))
+    kept = operator.indices != rows
+    indptr = operator.indptr - np.searchsorted(np.flatnonzero(~kept), operator.indptr)
+    indices = operator.indices[kept].astype(np.int32, copy=False)
+    return indptr.astype(np.int32), indices, forward[kept], transposed[kept]
 
 
 def _add_product(matrix: SparseMatrix, v: Vector, out: Vector) -> None:
