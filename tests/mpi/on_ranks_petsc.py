@@ -83,6 +83,24 @@ def test_bcl_needs_only_the_matrices():
     assert result.success and result.fun == pytest.approx(expected, rel=1e-5)
 
 
+def test_a_shell_matrix_is_the_hessian():
+    class Doubling:
+        def mult(self, mat, v, out):
+            out.setArray(2 * v.getArray(readonly=True))
+
+    shell = PETSc.Mat().createPython([(1 + RANK, None)] * 2, Doubling())
+    shell.setUp()
+    problem = largepen.Problem(
+        lambda x: np.sum((x - RANK) ** 2),
+        np.full(1 + RANK, 0.5),
+        gradient=lambda x: 2 * (x - RANK),
+        hessian=lambda x, y: shell,
+        comm=shell.comm,
+    )
+    result = largepen.solve(problem)
+    assert result.x == pytest.approx(RANK, abs=1e-6) and result.evaluations.hessian_products > 0
+
+
 def test_one_process_needs_no_comm():
     result = largepen.solve(serial_problem(sequential), linear_solver="cg")
     assert (result.fun, result.cg_iterations) == (reference().fun, reference().cg_iterations)

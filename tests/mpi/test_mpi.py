@@ -28,6 +28,19 @@ def gradient(x):
 largepen.solve(largepen.Problem(sum, [1.0], gradient=gradient, comm=MPI.COMM_WORLD))
 """
 
+# The second call on rank 1 stands for a library that waits without releasing the GIL.
+BLOCKS_AFTER_RAISING = """
+import ctypes
+from mpi4py import MPI
+from largepen.linalg.distributed import DistributedSpace
+
+space = DistributedSpace(MPI.COMM_WORLD)
+if space.rank == 1:
+    space.attempt(lambda: 1 / 0)
+    space.attempt(ctypes.PyDLL(None).sleep, 300)
+space.sums()
+"""
+
 
 @needs_mpi
 @pytest.mark.parametrize(("topic", "ranks"), [("solving", 3), ("agreement", 3), ("gallery", 4)])
@@ -43,10 +56,14 @@ def test_with_petsc():
 
 
 @needs_mpi
-def test_a_rank_that_leaves_the_others_waiting_aborts_the_job_with_its_message():
-    code, _, errors = launch(2, "-c", RAISES_BEFORE_ITS_MESSAGE, LARGEPEN_MPI_GRACE="0.5")
-    assert code != 0
-    assert "ArithmeticError: the mesh is torn" in errors and "largepen: rank 1 raised" in errors
+@pytest.mark.parametrize(
+    ("script", "message"),
+    [(RAISES_BEFORE_ITS_MESSAGE, "the mesh is torn"), (BLOCKS_AFTER_RAISING, "division by zero")],
+    ids=["in Python", "holding the GIL"],
+)
+def test_a_rank_that_leaves_the_others_waiting_aborts_the_job_with_its_message(script, message):
+    code, _, errors = launch(2, "-c", script, LARGEPEN_MPI_GRACE="0.5")
+    assert code != 0 and message in errors and "rank 1 raised" in errors
 
 
 @needs_mpi

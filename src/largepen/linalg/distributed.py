@@ -24,7 +24,7 @@ from largepen.linalg.communication import channels_of
 from largepen.linalg.space import Space
 
 GRACE_SECONDS = 10.0  # for the other ranks to learn of a failure; LARGEPEN_MPI_GRACE overrides it
-LAST_RESORT_SECONDS = 5.0
+LAST_RESORT_SECONDS = 3.0
 STANDARD_ERROR = 2
 
 
@@ -171,16 +171,22 @@ class _Watchdog:
     """Aborts the job unless cancelled in time. Nothing else frees a rank from a lost message."""
 
     def __init__(self, comm: Any, error: BaseException, seconds: float) -> None:
-        self._timer = threading.Timer(seconds, self._abort, (comm, error, seconds))
-        self._timer.daemon = True
-        self._timer.start()
-        # The timer cannot run while compiled code waits for a message and holds the GIL.
+        self._cancelled = threading.Event()
+
+        def watch() -> None:
+            if not self._cancelled.wait(seconds):
+                self._abort(comm, error, seconds)
+
+        # No thread runs while PETSc waits for a message, as it holds the GIL. faulthandler can
+        # still exit then, but it prints only stacks, so this one is named after the failure.
+        watch.__code__ = watch.__code__.replace(co_name=f"rank {comm.rank} raised {error!r}")
+        threading.Thread(target=watch, daemon=True).start()
         faulthandler.dump_traceback_later(
             seconds + LAST_RESORT_SECONDS, file=STANDARD_ERROR, exit=True
         )
 
     def cancel(self) -> None:
-        self._timer.cancel()
+        self._cancelled.set()
         faulthandler.cancel_dump_traceback_later()
 
     @staticmethod

@@ -85,11 +85,11 @@ class DistributedMatrix(LinearOperator):
         return out
 
     def _matvec(self, v: Vector) -> Vector:
-        v = np.require(v.ravel(), float, "CW")
+        v = np.require(v.ravel(), float, ("C", "W"))
         return self.add_remote(v, self.own.dot(v))
 
     def _rmatvec(self, w: Vector) -> Vector:
-        w = np.require(w.ravel(), float, "CW")
+        w = np.require(w.ravel(), float, ("C", "W"))
         out, halo = self.own.tdot(w), self._remote.tdot(w[self._border])
         received = [(rank, np.empty_like(out[entries])) for rank, entries in self._targets]
         self._exchange(received, [(rank, halo[entries]) for rank, entries in self._sources])

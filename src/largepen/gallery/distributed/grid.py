@@ -47,10 +47,10 @@ class Piece:
             cell, remainder = np.divmod((index + 1) * (k + 1), self.grid.k + 1)
             share = remainder / (self.grid.k + 1)
             sides.append([(cell - 1, (1 - share) * (cell > 0)), (cell, share * (cell < k))])
-        entries = []
+        entries: list[Entries] = []
         for corner in product(*sides):
             indices, weights = zip(*corner, strict=True)
-            columns = np.ravel_multi_index(indices, coarse._shape, mode="clip")
+            columns: Any = np.ravel_multi_index(indices, coarse._shape, mode="clip")
             entries.append((columns, reduce(np.multiply, weights)))
         return self._matrix(entries, coarse)
 
