@@ -44,12 +44,12 @@ class Level:
         self._work = 2 * (len(forward) + size)
 
     def smooth(self) -> None:
-        arguments = *self._system, self.x, self._spare, self._damping
+        arguments = self._system, self.x, self._spare, self._damping
         split_range(smoothing.smooth, self.size, self._work, *arguments)
         self.x, self._spare = self._spare, self.x
 
     def residual(self) -> Vector:
-        split_range(smoothing.residual, self.size, self._work, *self._system, self.x, self._spare)
+        split_range(smoothing.residual, self.size, self._work, self._system, self.x, self._spare)
         return self._spare
 
     def factorised(self) -> Any:

@@ -10,22 +10,13 @@ import numpy as np
 from largepen.arrays import Indices, Vector
 from largepen.linalg.threads import kernel
 
+System = tuple[Indices, Indices, Vector, Vector, Vector, Vector]
+
 
 @kernel
-def smooth(
-    start: int,
-    stop: int,
-    indptr: Indices,
-    indices: Indices,
-    forward: Vector,
-    transposed: Vector,
-    pivots: Vector,
-    rhs: Vector,
-    old: Vector,
-    new: Vector,
-    damping: float,
-) -> None:
+def smooth(start: int, stop: int, system: System, old: Vector, new: Vector, damping: float) -> None:
     """Damped symmetric Gauss-Seidel by 2-by-2 blocks. Other chunks are read from `old`."""
+    indptr, indices, forward, transposed, pivots, rhs = system
     first, count = np.uint32(start), np.uint32(stop - start)
     for own in range(start, stop):
         new[own, 0], new[own, 1] = old[own, 0], old[own, 1]
@@ -47,18 +38,8 @@ def smooth(
 
 
 @kernel
-def residual(
-    start: int,
-    stop: int,
-    indptr: Indices,
-    indices: Indices,
-    forward: Vector,
-    transposed: Vector,
-    pivots: Vector,
-    rhs: Vector,
-    x: Vector,
-    out: Vector,
-) -> None:
+def residual(start: int, stop: int, system: System, x: Vector, out: Vector) -> None:
+    indptr, indices, forward, transposed, pivots, rhs = system
     for i in range(np.uint32(start), np.uint32(stop)):
         r = rhs[i, 0] - pivots[i, 0] * x[i, 0] - pivots[i, 1] * x[i, 1]
         s = rhs[i, 1] - pivots[i, 1] * x[i, 0] + pivots[i, 2] * x[i, 1]
