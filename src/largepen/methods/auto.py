@@ -69,7 +69,7 @@ def _choose(run: Run, point: Point) -> str:
         run.note("barrier: the derivatives have entries, so Newton steps can be solved closely")
         return "barrier"
     named = options.preconditioner if isinstance(options.preconditioner, str) else None
-    if named in ("auto", "multigrid") and split_of(run, point, False) is not None:
+    if named in ("auto", "multigrid") and split_of(run, point, entries) is not None:
         run.note("barrier: the constraints are a PDE, and its steps suit multigrid")
         return "barrier"
     run.note("bcl: it keeps the systems that CG must solve well conditioned")
