@@ -5,6 +5,8 @@ from penalty.textbook import circle
 from support import assert_solved
 
 import largepen
+from largepen.linalg.gram import GramSum
+from largepen.linalg.matrices import SparseMatrix
 
 
 def test_the_first_subproblem():
@@ -58,3 +60,15 @@ def test_a_dense_nonlinear_row_does_not_fill_the_hessian():
     result = largepen.solve(problem, method="lcl", y0=1, penalty=1e-4)
     assert_solved(problem, result)
     assert result.linear_solver == "ldl"
+
+
+def test_gram_sum_as_its_pattern_grows():
+    rng, gram = np.random.default_rng(0), GramSum()
+    hessian = SparseMatrix.from_scipy(scipy.sparse.eye_array(6))
+    pattern = SparseMatrix.from_scipy(scipy.sparse.csr_array(rng.random((4, 6)) < 0.6))
+    for share in (0, 0.3, 0.3, 1, 0.5):
+        size = len(pattern.data)
+        d = pattern.with_data(rng.normal(size=size) * (rng.random(size) < share))
+        dense = d.to_scipy().toarray()
+        found = gram(hessian, 3.0, d).to_scipy().toarray()
+        assert found == pytest.approx(np.eye(6) + 3 * dense.T @ dense)

@@ -8,6 +8,8 @@ The gradient of F is exact. Its Hessian is modelled by the Lagrangian's, with no
 See Nocedal and Wright, Numerical Optimization, section 17.5.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.sparse
 
@@ -50,7 +52,7 @@ def solve_fletcher(run: Run, point: Point, y: Vector | None) -> Status:
 
     inner.observers.append(record)
     try:
-        status = solve_multipliers(inner, inner.start_at(problem.x0), None)
+        status = _minimise(run, inner, multipliers)
     except Halt as halt:
         if halt.status is not Status.SOLVED:
             raise
@@ -59,6 +61,19 @@ def solve_fletcher(run: Run, point: Point, y: Vector | None) -> Status:
     finally:
         run.outer_iterations = earlier + inner.outer_iterations
     return Status.STALLED if status is Status.SOLVED else status
+
+
+def _minimise(run: Run, inner: Run, multipliers: LeastSquares) -> Status:
+    """Solve the inner run, and again if the user's test asks for more there than it did at x0."""
+    v, u = inner.problem.x0, None
+    while (status := solve_multipliers(inner, inner.start_at(v), u)) is Status.SOLVED:
+        assert inner.latest is not None
+        v, u = inner.latest.x, inner.latest.y
+        tol = min(needed_accuracy(run, multipliers.at(v).point))
+        if tol > inner.options.tol / 2:
+            break
+        inner.options = replace(inner.options, tol=tol)
+    return status
 
 
 def _penalised_problem(multipliers: LeastSquares, start: Point) -> Problem:

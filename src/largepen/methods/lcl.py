@@ -9,8 +9,9 @@ import numpy as np
 
 from largepen.arrays import Vector
 from largepen.halt import Status
+from largepen.linalg.gram import GramSum
 from largepen.linalg.matrices import Matrix, Operator, SparseMatrix
-from largepen.methods.elastic import FULL_PRICE, Linearisation, summed
+from largepen.methods.elastic import FULL_PRICE, Linearisation, Step, summed
 from largepen.methods.linear_solvers import direct_solver
 from largepen.methods.penalty_model import attainable_gain, is_irreducible, norm
 from largepen.methods.run import Run
@@ -23,14 +24,16 @@ GROWTH, DECAY = 10.0, 3.0
 USEFUL_GAIN = 0.3  # of the attainable gain in feasibility; gaining less was too cheap
 LARGEST_REACH = 10.0  # times max(1, |x|): a box of this size keeps each subproblem bounded
 RUNAWAY = 10.0  # the violation may not grow by more than this factor
-FILTER_MARGIN = 1e-3
-LONG_ROW = 300
+SHRINK, EXPAND = 0.5, 3.0  # of the box
+FILTER_MARGIN, FAIR_GAIN = 1e-3, 0.1  # of the violation
+NOISE = 10.0  # times tol, relative to f
 
 
 class Lagrangian:
     """``f + y.r + mu/2 |r|^2`` of a step d, where ``r = c(x + d) - c(x) - J(x) d``."""
 
-    def __init__(self, base: Point, y: Vector, mu: float) -> None:
+    def __init__(self, base: Point, y: Vector, mu: float, gram: GramSum) -> None:
+        self._gram = gram
         self.base, self.y, self.mu, self.space = base, y, mu, base.model.space
         self._d, self._point, self._departure = np.zeros_like(base.x), base, np.zeros_like(y)
 
@@ -61,12 +64,11 @@ class Lagrangian:
             and isinstance(new, SparseMatrix)
             and isinstance(old, SparseMatrix)
         ):
-            change = new.to_scipy() - old.to_scipy()
-            # A long row would fill the matrix. Its term vanishes with d, so Newton can spare it.
-            change = change[np.diff(change.indptr) <= LONG_ROW]
-            if not change.nnz:
-                return hessian
-            return SparseMatrix.from_scipy(hessian.to_scipy() + self.mu * (change.T @ change))
+            # D vanishes with d, so Newton's method can spare the long rows that are left out.
+            if new.indices is old.indices:
+                return self._gram(hessian, self.mu, new.with_data(new.data - old.data))
+            change = SparseMatrix.from_scipy(new.to_scipy() - old.to_scipy())
+            return self._gram(hessian, self.mu, change)
 
         def product(v: Vector) -> Vector:
             w = self.mu * (new.dot(v) - old.dot(v))
@@ -80,22 +82,22 @@ class Filter:
 
     def __init__(self, start: Point, tol: float) -> None:
         self._pairs = [(RUNAWAY * max(1.0, _violation(start)), -math.inf)]
-        self._negligible = 0.1 * tol
+        self._tol = tol
 
     def admits(self, trial: Point, point: Point) -> bool:
         """Whether to move from `point` to `trial`. A move that raises f bars a return."""
-        if not trial.finite:
+        current = _violation(point), point.f
+        if not (trial.finite and all(self._beats(trial, *p) for p in [*self._pairs, current])):
             return False
-        new, current = _violation(trial), (_violation(point), point.f)
-        if not all(
-            new <= max((1 - FILTER_MARGIN) * violation, self._negligible)
-            or trial.f < f - FILTER_MARGIN * new
-            for violation, f in [*self._pairs, current]
-        ):
-            return False
-        if trial.f >= point.f:
+        if trial.f >= point.f and current[0] > self._tol:
             self._pairs.append(current)
         return trial.smooth
+
+    def _beats(self, trial: Point, violation: float, f: float) -> bool:
+        new = _violation(trial)
+        if max(new, violation) <= self._tol:  # then a subproblem's errors may hide a decrease
+            return trial.f <= f + NOISE * self._tol * max(1.0, abs(f))
+        return new <= (1 - FILTER_MARGIN) * violation or trial.f < f - FILTER_MARGIN * new
 
 
 def _violation(point: Point) -> float:
@@ -105,48 +107,61 @@ def _violation(point: Point) -> float:
 def solve_lcl(run: Run, point: Point, y: Vector | None) -> Status:
     """Take each subproblem's solution and multipliers, or raise mu and solve it again."""
     y = np.zeros(point.model.m) if y is None else y
-    mu = run.first_penalty(point.model, FIRST_PENALTY)
+    # A large violation foretells a large r, whose square would swamp f.
+    default = FIRST_PENALTY / max(1.0, run.space.max_norm(point.excess))
+    mu = run.first_penalty(point.model, default)
     setbacks = Setbacks(run, point, direct_solver(run, point, point.model.hessian(point, y)))
     if run.record(point, y, mu):
         return Status.SOLVED
     while (setback := _iterate(run, point, y, mu, setbacks)) is not None:
         point = setbacks.restart(setback)
         y, mu = np.zeros_like(y), GROWTH * max(mu, FIRST_PENALTY)
+    run.outer_iterations += 1
     return Status.SOLVED
 
 
 def _iterate(run: Run, point: Point, y: Vector, mu: float, setbacks: Setbacks) -> Setback | None:
     """Solve subproblems until the problem is solved, or there is a setback."""
     space, tol, acceptance = run.space, run.options.tol, Filter(point, run.options.tol)
-    weight = max(FIRST_WEIGHT, GROWTH * space.max_norm(y))
-    reach, warm, descended = LARGEST_REACH, False, False
+    weight, gram = max(FIRST_WEIGHT, GROWTH * space.max_norm(y)), GramSum()
+    reach, descended = LARGEST_REACH, False
+    warm = run.linear_solver == "cg"  # a barrier does better from the interior
     while not setbacks.is_stuck(descended):
-        lagrangian, size = Lagrangian(point, y, mu), max(1.0, space.max_norm(point.x))
+        lagrangian, size = Lagrangian(point, y, mu, gram), max(1.0, space.max_norm(point.x))
         rows = Linearisation(run, point, point.c, reach * size)
         step = rows.minimise(lagrangian, summed, weight, y if warm else None)
         trial, error = lagrangian.at(step.d)[0], setbacks.error
-        old, left = _violation(point), norm(space, step.excess, 1)
         elastic = space.max_norm(step.y) > FULL_PRICE * weight
-        warm = descended = cheap = False
+        descended = cheap = False
         if elastic:
             attainable = attainable_gain(rows, 1)
             if is_irreducible(rows, attainable):
                 return Setback(point, step.y, mu, irreducible=True)
-            consistent = old - attainable <= tol and space.max_norm(step.d) < 0.9 * rows.radius
-            cheap = consistent or old - left < USEFUL_GAIN * attainable
-            weight = min(GROWTH * weight, LARGEST_WEIGHT) if cheap else weight
+            if cheap := _was_too_cheap(rows, step, attainable):
+                weight = min(GROWTH * weight, LARGEST_WEIGHT)
         if not acceptance.admits(trial, point):
-            if not (cheap and _violation(trial) <= 1.1 * left):  # the linearisation is to blame
-                mu, reach = GROWTH * mu, 0.5 * space.max_norm(step.d) / size or reach
+            as_predicted = _violation(trial) <= (1 + FAIR_GAIN) * norm(space, step.excess, 1)
+            if not (cheap and as_predicted):
+                mu, reach = GROWTH * mu, SHRINK * space.max_norm(step.d) / size or reach
             continue
-        descended = _violation(trial) < 0.9 * old or trial.f < point.f - tol * abs(point.f)
-        point, reach = trial, min(3 * reach, LARGEST_REACH)
+        closer = _violation(trial) < (1 - FAIR_GAIN) * _violation(point)
+        lower = trial.f < point.f - tol * abs(point.f)
+        descended = closer or lower
+        point, reach = trial, min(EXPAND * reach, LARGEST_REACH)
         if run.record(point, step.y, mu):
-            run.outer_iterations += 1
             return None
         run.end_outer_iteration()
         if not elastic:
-            y, warm = step.y, True
-        if setbacks.error < 0.5 * error or _violation(point) <= 1e-3 * setbacks.error:
+            y = step.y
+        if setbacks.error < (error if lower else error / 2) or _violation(point) <= tol:
             mu = max(mu / DECAY, LEAST_PENALTY)
     return Setback(point, y, mu, irreducible=False)
+
+
+def _was_too_cheap(rows: Linearisation, step: Step, attainable: float) -> bool:
+    """Whether a step broke constraints that it could have kept, or gained too little on them."""
+    space, violation = rows.run.space, _violation(rows.point)
+    consistent = violation - attainable <= rows.run.options.tol
+    confined = space.max_norm(step.d) >= FULL_PRICE * rows.radius
+    gain = violation - norm(space, step.excess, 1)
+    return (consistent and not confined) or gain < USEFUL_GAIN * attainable

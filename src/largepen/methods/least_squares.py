@@ -12,10 +12,9 @@ from functools import cached_property
 
 import numpy as np
 
-from largepen.arrays import Vector
+from largepen.arrays import Indices, Vector
 from largepen.linalg.augmented import AugmentedSolver, NotConvex
 from largepen.linalg.condensed import CondensedSolver
-from largepen.linalg.condensed_matrix import Transposer
 from largepen.linalg.ldl import DirectSolver
 from largepen.linalg.matrices import Matrix, Operator, SparseMatrix
 from largepen.methods.run import Run
@@ -25,6 +24,27 @@ from largepen.problem.model import Model, Point
 LEAST_DELTA = 1e-3
 DELTA_GROWTH = 1.0  # times the mean of r^2
 TOLERANCE = 1e-11
+
+
+class Transposer:
+    """Transposes successive matrices, and sorts the entries only when the pattern changes."""
+
+    def __init__(self) -> None:
+        self._given: SparseMatrix | None = None
+        self._order: Indices
+        self._transpose: SparseMatrix
+
+    def __call__(self, matrix: SparseMatrix) -> SparseMatrix:
+        if matrix is self._given:
+            return self._transpose
+        if self._given is None or matrix.indices is not self._given.indices:
+            m, n = matrix.shape
+            self._order = np.argsort(matrix.indices, kind="stable").astype(np.int32)
+            indptr = np.zeros(n + 1, np.int32)
+            indptr[1:] = np.cumsum(np.bincount(matrix.indices, minlength=n))
+            self._transpose = SparseMatrix(indptr, matrix.rows[self._order], matrix.data, (n, m))
+        self._given, self._transpose = matrix, self._transpose.with_data(matrix.data[self._order])
+        return self._transpose
 
 
 class LeastSquares:
