@@ -13,14 +13,14 @@ import scipy.sparse
 import largepen
 from largepen.linalg.augmented import Work
 from largepen.linalg.cg import Region, conjugate_gradients
-from largepen.linalg.condensed_matrix import CondensedMatrix, Transposer
+from largepen.linalg.condensed_matrix import CondensedMatrix
 from largepen.linalg.matrices import Operator, SparseMatrix
 from largepen.linalg.preconditioners.diagonal import Diagonal
 from largepen.linalg.space import Space
 from largepen.linalg.threads import core_count
 
-STEPS = 30
-REPEATS = 5
+STEPS = 60
+REPEATS = 3
 PENALTY = 10.0
 
 
@@ -77,16 +77,22 @@ def plain_cg(h, j, jt, free, inverse, metric, residual):
     return x
 
 
-def step_times(n):
-    """Seconds a step on ``H + mu J^T J``, for each way of taking it."""
+def step_times(n, stencil):
+    """Seconds a step on ``H + mu J^T J``, for each way of taking it.
+
+    Each matrix serves every run, so the best time leaves out packing H, as it does transposing J.
+    """
     h = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n), format="csr")
+    if not stencil:
+        order = np.argsort(np.arange(n) + np.random.default_rng(0).uniform(0, 50, n))
+        h = scipy.sparse.csr_array(h[order][:, order].sorted_indices())
     rows = (np.cos(np.arange(n)), np.arange(n, dtype=np.int32), np.arange(0, n + 1, 2, np.int32))
     j = scipy.sparse.csr_array(rows, shape=(n // 2, n))
     jt, free, metric = j.T.tocsr(), np.arange(n) % 1000 > 0, np.ones(n)
     rhs = np.sin(np.arange(n) ** 2.0) * free
     inverse = free / (h.diagonal() + PENALTY * (j * j).sum(axis=0))
 
-    rest = np.zeros(n), np.full(n // 2, PENALTY), free, Transposer()
+    rest = np.zeros(n), np.full(n // 2, PENALTY), free
     stored = CondensedMatrix(SparseMatrix.from_scipy(h), SparseMatrix.from_scipy(j), *rest)
     hidden = CondensedMatrix(
         Operator(h.dot, h.dot, h.shape), Operator(j.dot, jt.dot, j.shape), *rest
@@ -126,10 +132,11 @@ def main(argv=None):
         f"{result.seconds:.1f} s, {result.iterations} iterations, {result.cg_iterations} CG steps"
     )
     print(f"peak memory: {vectors:.1f} vectors ({8e-6 * n * vectors:.0f} MB)")
-    times = step_times(n)
-    print(f"one CG step on {core_count()} core(s), best of {REPEATS}:")
-    for name, seconds in times.items():
-        print(f"  {name:42}{1e3 * seconds:7.2f} ms{times['NumPy and SciPy'] / seconds:6.1f}x")
+    for stencil, pattern in ((True, "a stencil"), (False, "irregular")):
+        times = step_times(n, stencil)
+        print(f"one CG step on {core_count()} core(s), H {pattern}, best of {REPEATS}:")
+        for name, seconds in times.items():
+            print(f"  {name:42}{1e3 * seconds:7.2f} ms{times['NumPy and SciPy'] / seconds:6.1f}x")
 
 
 if __name__ == "__main__":

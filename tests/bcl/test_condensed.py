@@ -5,8 +5,10 @@ import pytest
 import scipy.sparse
 
 from largepen.linalg.augmented import NotConvex, Work
+from largepen.linalg.bands import Bands
 from largepen.linalg.cg import Exit, Region
 from largepen.linalg.condensed import CondensedSolver
+from largepen.linalg.condensed_matrix import PRODUCTS_BEFORE_PACKING
 from largepen.linalg.matrices import Operator, SparseMatrix
 from largepen.linalg.preconditioners import patterns
 from largepen.linalg.space import Space
@@ -141,3 +143,28 @@ def test_a_step_makes_two_reductions(name):
 def test_a_factor_needs_entries():
     with pytest.raises(ValueError, match="needs matrix entries"):
         steps_to_solve(system(), "band", hidden, hidden)
+
+
+@pytest.mark.parametrize("n", [7, 2500])
+def test_storage_by_diagonals_gives_the_same_product(n):
+    rng = np.random.default_rng(0)
+    values = [rng.normal(size=n - abs(k)) for k in (-2, -1, 1, 2, 3)]
+    a = scipy.sparse.diags_array(values, offsets=[-2, -1, 1, 2, 3])
+    if n < 10:
+        a = a + scipy.sparse.eye_array(n)
+    d, v, out = rng.random(n), rng.normal(size=n), np.empty(n)
+    curvature = Bands.of(stored(a), d).product(v, out)
+    np.testing.assert_allclose(out, a @ v + d * v, atol=1e-12)
+    assert curvature == pytest.approx(v @ out)
+    assert Bands.of(stored(a.tocsr()[rng.permutation(n)]), d) is None
+
+
+def test_a_long_run_on_a_stencil_stays_accurate():
+    n, work = 3000, Work()
+    h = scipy.sparse.diags_array([-1.0, 2.01, -1.0], offsets=[-1, 0, 1], shape=(n, n))
+    d, rx = np.where(np.arange(n) % 100, 0.01, np.inf), np.ones(n)
+    solver = CondensedSolver(Space(), work, "diagonal")
+    solver.prepare(stored(h), SparseMatrix.zero(0, n), d, np.zeros(0))
+    dx, _ = solver.solve(rx, np.zeros(0), 1e-10)
+    assert work.cg_iterations > PRODUCTS_BEFORE_PACKING
+    np.testing.assert_allclose(np.where(d < 1, h @ dx + 0.01 * dx - rx, dx), 0, atol=1e-8)

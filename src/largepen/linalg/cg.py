@@ -29,12 +29,6 @@ class Region(NamedTuple):
 
 
 @reducing_kernel
-def _subtract(start: int, stop: int, alpha: float, q: Vector, residual: Vector) -> None:
-    for j in range(np.uint64(start), np.uint64(stop)):
-        residual[j] -= alpha * q[j]
-
-
-@reducing_kernel
 def _advance(
     start: int,
     stop: int,
@@ -97,9 +91,8 @@ def conjugate_gradients(
             return x, Exit.BOUNDARY
         if not convex:
             return x, Exit.NEGATIVE_CURVATURE
-        split_range(_subtract, n, n, alpha, spare, residual)
         previous, xx = rz, reached
-        z, rz, rr = preconditioner.apply(residual, spare)
+        z, rz, rr = preconditioner.reduce_and_apply(residual, alpha, spare, matrix.free)
         lengths = advance(alpha, rz / previous, z)
         if not rz > 0 or (rz <= rz_goal and rr <= rr_goal):
             return x, Exit.CONVERGED

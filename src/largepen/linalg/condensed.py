@@ -8,7 +8,7 @@ import numpy as np
 from largepen.arrays import Vector
 from largepen.linalg.augmented import NotConvex, Work
 from largepen.linalg.cg import Exit, Region, conjugate_gradients
-from largepen.linalg.condensed_matrix import CondensedMatrix, Transposer
+from largepen.linalg.condensed_matrix import CondensedMatrix
 from largepen.linalg.matrices import Matrix
 from largepen.linalg.preconditioners import Preconditioner, choose_preconditioner
 from largepen.linalg.space import Space
@@ -35,7 +35,6 @@ class CondensedSolver:
 
     def __init__(self, space: Space, work: Work, preconditioner: Any = "auto") -> None:
         self._space, self._work, self._choice = space, work, preconditioner
-        self._transposer = Transposer()
         self._preconditioner: Preconditioner | None = None
         self._kinds: tuple[type, type] | None = None
         self._matrix: CondensedMatrix
@@ -52,7 +51,7 @@ class CondensedSolver:
         """Build the preconditioner. Raises `NotConvex` if that shows negative curvature."""
         free = d < math.inf
         diagonal = np.where(free, d, 0.0)
-        self._matrix = CondensedMatrix(hessian, jacobian, diagonal, 1 / e, free, self._transposer)
+        self._matrix = CondensedMatrix(hessian, jacobian, diagonal, 1 / e, free)
         self._preconditioner_for(hessian, jacobian).update(self._matrix)
 
     def solve(self, rx: Vector, ry: Vector, tolerance: float) -> tuple[Vector, Vector]:

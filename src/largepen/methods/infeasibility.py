@@ -8,8 +8,7 @@ from largepen.arrays import Vector
 from largepen.halt import Status
 from largepen.linalg.augmented import AugmentedSolver
 from largepen.methods.run import Run
-from largepen.problem.model import Model, Point
-from largepen.problem.scaling import pushed_inside
+from largepen.problem.model import Model, Point, pushed_inside
 from largepen.subproblem.trust_region import Estimate, TrustRegion
 
 NEGLIGIBLE_OBJECTIVE = 2.0**-100  # the weight of f, which takes it out of the Hessian too

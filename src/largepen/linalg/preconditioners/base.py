@@ -2,10 +2,20 @@
 
 from abc import ABC, abstractmethod
 
-from largepen.arrays import Vector
+import numpy as np
+
+from largepen.arrays import Mask, Vector
 from largepen.linalg.condensed_matrix import CondensedMatrix
 from largepen.linalg.matrices import Matrix
 from largepen.linalg.space import Space
+from largepen.linalg.threads import reducing_kernel, split_range
+
+
+@reducing_kernel
+def _subtract(start: int, stop: int, alpha: float, q: Vector, free: Mask, residual: Vector) -> None:
+    for j in range(np.uint64(start), np.uint64(stop)):
+        moved = residual[j] - alpha * q[j]
+        residual[j] = moved if free[j] else 0.0
 
 
 class Preconditioner(ABC):
@@ -29,6 +39,13 @@ class Preconditioner(ABC):
 
         r is zero where the matrix is not free, and so is z.
         """
+
+    def reduce_and_apply(
+        self, residual: Vector, alpha: float, q: Vector, free: Mask
+    ) -> tuple[Vector, float, float]:
+        """``r -= alpha q`` where free, and then `apply`, with q to spare."""
+        split_range(_subtract, len(q), len(q), alpha, q, free, residual)
+        return self.apply(residual, q)
 
     def observe(self, step: int, x: Vector, residual: Vector) -> None:
         """See CG's iterate before each step, counted from 0."""

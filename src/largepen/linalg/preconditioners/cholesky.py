@@ -82,17 +82,17 @@ class IncompleteCholesky(Preconditioner):
             or h.indices is not self._stored[0].indices
             or j.indices is not self._stored[1].indices
         ):
-            self._factor = Factor(band_pattern(j) if self._banded else sparse_pattern(h, j))
+            self._factor = Factor(band_pattern(j) if self._banded else sparse_pattern(h, j), j)
         self._given, self._stored = (hessian, jacobian), (h, j)
 
     def _factorize(self, matrix: CondensedMatrix, diagonal: Vector) -> bool:
         """Whether the factors, with their correction, are positive definite."""
         (hessian, jacobian), pattern = self._stored, self._factor.pattern
-        given = matrix.jacobian if isinstance(matrix.jacobian, SparseMatrix) else jacobian
-        matrices = hessian, given, matrix.transposer(given)
         long_rows = pattern.low_rank[matrix.weights[pattern.low_rank] > 0]
         weights = matrix.weights * pattern.assembled
-        negatives = self._factor.factorize(matrices, diagonal, weights, matrix.free, len(long_rows))
+        negatives = self._factor.factorize(
+            hessian, jacobian, diagonal, weights, matrix.free, len(long_rows)
+        )
         self._correction = None
         if negatives == NONE or not len(long_rows):
             return negatives == 0

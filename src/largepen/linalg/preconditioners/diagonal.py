@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from largepen.arrays import Vector
+from largepen.arrays import Mask, Vector
 from largepen.linalg.condensed_matrix import CondensedMatrix
-from largepen.linalg.matrices import Matrix, SparseMatrix
+from largepen.linalg.matrices import SparseMatrix
 from largepen.linalg.preconditioners.base import Preconditioner
 from largepen.linalg.space import Space, local_dot
 from largepen.linalg.threads import reducing_kernel, split_range
@@ -19,19 +19,18 @@ FLOOR = 1e-10  # of an entry, relative to the mean
 
 
 @reducing_kernel
-def _scale(start: int, stop: int, inverse: Vector, r: Vector, z: Vector) -> tuple[float, float]:
+def _reduce_and_scale(
+    start: int, stop: int, inverse: Vector, r: Vector, alpha: float, q: Vector
+) -> tuple[float, float]:
+    """``r -= alpha q`` where `inverse` is not zero, then ``q = inverse r``. Return r.q and r.r."""
     rz = rr = 0.0
     for j in range(np.uint64(start), np.uint64(stop)):
-        z[j] = inverse[j] * r[j]
-        rz += r[j] * z[j]
-        rr += r[j] * r[j]
+        scale, moved = inverse[j], r[j] - alpha * q[j]
+        moved = moved if scale > 0 else 0.0
+        r[j], q[j] = moved, scale * moved
+        rz += scale * moved * moved
+        rr += moved * moved
     return rz, rr
-
-
-def scale_residual(inverse: Vector, residual: Vector, z: Vector) -> list[float]:
-    """Set ``z = inverse * r``, and return this rank's shares of ``r.z`` and ``r.r``."""
-    shares = split_range(_scale, len(z), len(z), inverse, residual, z)
-    return [sum(share) for share in zip(*shares, strict=True)]
 
 
 def stored_diagonal(matrix: SparseMatrix) -> Vector:
@@ -117,7 +116,7 @@ class Diagonal(Preconditioner):
         self._inverse: Vector
 
     def update(self, matrix: CondensedMatrix) -> None:
-        hessian: Matrix = matrix.hessian
+        hessian = matrix.hessian
         total = matrix.diagonal.copy()
         if isinstance(hessian, SparseMatrix):
             total += np.abs(stored_diagonal(hessian))
@@ -127,8 +126,21 @@ class Diagonal(Preconditioner):
         self._inverse = matrix.free / positive(total, self.space)
 
     def apply(self, residual: Vector, spare: Vector) -> tuple[Vector, float, float]:
-        rz, rr = self.space.sums(*scale_residual(self._inverse, residual, spare))
-        return spare, rz, rr
+        spare[:] = 0.0
+        return self.reduce_and_apply(residual, 0.0, spare, self._inverse > 0)
+
+    def reduce_and_apply(
+        self, residual: Vector, alpha: float, q: Vector, free: Mask
+    ) -> tuple[Vector, float, float]:
+        shares = split_range(_reduce_and_scale, len(q), len(q), self._inverse, residual, alpha, q)
+        return self._finish(residual, q, [sum(share) for share in zip(*shares, strict=True)])
+
+    def _finish(
+        self, residual: Vector, z: Vector, shares: list[float]
+    ) -> tuple[Vector, float, float]:
+        """Given ``z = D^-1 r``, and this rank's shares of ``r.z`` and ``r.r``."""
+        rz, rr = self.space.sums(*shares)
+        return z, rz, rr
 
 
 def _geometric_mean(sizes: Vector, space: Space) -> float:

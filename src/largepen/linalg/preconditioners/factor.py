@@ -3,6 +3,7 @@
 import numpy as np
 
 from largepen.arrays import Indices, Mask, Vector
+from largepen.linalg.condensed_matrix import Entries, entries
 from largepen.linalg.matrices import SparseMatrix
 from largepen.linalg.preconditioners.patterns import FactorPattern
 from largepen.linalg.threads import kernel
@@ -10,8 +11,6 @@ from largepen.linalg.threads import kernel
 NONE = -1
 PIVOT_NOISE = 1e-13  # a pivot this small beside its diagonal entry has no trustworthy sign
 PIVOT_FLOOR = 1e-15
-
-Entries = tuple[Indices, Indices, Vector]
 
 
 @kernel
@@ -110,26 +109,30 @@ def _substitute(
 class Factor:
     """Storage for the factors of successive matrices. A held variable has an infinite pivot."""
 
-    def __init__(self, pattern: FactorPattern) -> None:
+    def __init__(self, pattern: FactorPattern, jacobian: SparseMatrix) -> None:
         self.pattern = pattern
         n = len(pattern.order)
         self._entries = pattern.indptr, pattern.rows, np.empty(len(pattern.rows))
         self._pivots, self._work = np.empty(n), np.zeros(n)
         self._lists = np.empty((3, n), np.int32)
+        self._by_column = np.argsort(jacobian.indices, kind="stable").astype(np.int32)
+        counts = np.bincount(jacobian.indices + 1, minlength=n + 1)
+        self._columns = np.cumsum(counts).astype(np.int32), jacobian.rows[self._by_column]
 
     def factorize(
         self,
-        matrices: tuple[SparseMatrix, SparseMatrix, SparseMatrix],
+        hessian: SparseMatrix,
+        jacobian: SparseMatrix,
         diagonal: Vector,
         weights: Vector,
         free: Mask,
         negatives_allowed: int,
     ) -> int:
-        """Given H, J and ``J^T``, return the count of negative pivots, or NONE on breakdown."""
-        h, j, t = ((a.indptr, a.indices, a.data) for a in matrices)
+        """Return the count of negative pivots, or NONE on breakdown."""
+        transpose = *self._columns, jacobian.data[self._by_column]
         self._lists.fill(NONE)
         return _factorize(
-            *(h, j, t, self._entries),
+            *(entries(hessian), entries(jacobian), transpose, self._entries),
             *(diagonal, weights, free),
             *(self.pattern.order, self.pattern.position),
             *(self._pivots, self._work, self._lists),

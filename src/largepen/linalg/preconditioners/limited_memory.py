@@ -12,7 +12,7 @@ import numpy as np
 
 from largepen.arrays import Vector
 from largepen.linalg.condensed_matrix import CondensedMatrix
-from largepen.linalg.preconditioners.diagonal import Diagonal, scale_residual
+from largepen.linalg.preconditioners.diagonal import Diagonal
 from largepen.linalg.space import Space
 from largepen.linalg.threads import reducing_kernel, split_range
 
@@ -73,17 +73,18 @@ class LimitedMemory(Diagonal):
             self._pairs = self._learn(matrix)
         self._path = []
 
-    def apply(self, residual: Vector, spare: Vector) -> tuple[Vector, float, float]:
+    def _finish(
+        self, residual: Vector, z: Vector, shares: list[float]
+    ) -> tuple[Vector, float, float]:
         if self._pairs is None:
-            return super().apply(residual, spare)
+            return super()._finish(residual, z, shares)
         (s, my, gram), n = self._pairs, len(residual)
-        shares = scale_residual(self._inverse, residual, spare)
         products = sum(split_range(_project, n, s.size, s, my, residual), np.zeros(2 * len(s)))
         rz, rr, *reduced = self.space.sums(*shares, *products.tolist())
         sr, yz = np.array(reduced).reshape(2, -1)
         along_s = sr - yz + (gram * sr).sum(axis=1)
-        split_range(_expand, n, s.size, s, my, along_s, sr, spare)
-        return spare, rz + float((sr * (along_s - yz)).sum()), rr
+        split_range(_expand, n, s.size, s, my, along_s, sr, z)
+        return z, rz + float((sr * (along_s - yz)).sum()), rr
 
     def _learn(self, matrix: CondensedMatrix) -> tuple[Vector, Vector, Vector]:
         count, n = len(self._path) - 1, len(self._inverse)
