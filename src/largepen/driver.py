@@ -1,6 +1,7 @@
 """`solve`: check the options, run a method, and verify what it returns."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from largepen.halt import Halt, Status
 from largepen.linalg.space import Space
 from largepen.methods.auto import solve_auto
 from largepen.methods.registry import run_method
+from largepen.methods.rescaling import solve_to_scale
 from largepen.methods.run import Iterate, Run
 from largepen.observers import finish, observers_for
 from largepen.options import Options
@@ -133,9 +135,9 @@ def _minimise(run: Run, x: Vector, y: Vector | None) -> Status:
             run.note("the warm start is already a solution")
             run.record(point, y, earlier.penalty * point.model.objective_scale)
             return Status.SOLVED
-    if run.options.method == "auto":
-        return solve_auto(run, point, y)
-    return run_method(run.options.method, run, point, y)
+    name = run.options.method
+    method = solve_auto if name == "auto" else partial(run_method, name)
+    return solve_to_scale(method, run, point, y)
 
 
 def _verdict(run: Run, status: Status) -> tuple[Status, Iterate | None]:

@@ -135,7 +135,7 @@ class ScipyProblem(Problem):
         if block.grouped is not None:
             found = block.grouped.jacobian(value, x, *self._box)
         else:
-            found = differences.jacobian(value, x, *self._box, block.size)
+            found = differences.jacobian(value, x, self._box)
         value(x)
         return found
 

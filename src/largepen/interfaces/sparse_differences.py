@@ -52,7 +52,7 @@ class GroupedDifferences:
             return function(np.clip(x + direction * steps[self._groups], lower, upper))
 
         origin = np.zeros(self._groups.max() + 1)
-        sums = differences.jacobian(along, origin, origin, origin + np.inf, self._shape[0])
+        sums = differences.jacobian(along, origin, (origin, origin + np.inf))
         lengths = np.where(direction == 0, np.inf, direction)[self._columns]
         entries = sums[self._rows, self._groups[self._columns]] / lengths
         return scipy.sparse.csr_array((entries, (self._rows, self._columns)), self._shape)

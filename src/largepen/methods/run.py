@@ -20,6 +20,7 @@ from largepen.problem.scaling import scaled_start
 from largepen.result import Iteration
 
 UNBOUNDED_OBJECTIVE = -1e18
+DIVERGED_OBJECTIVE, DIVERGED_X = -1e14, 1e12  # together; further out, steps drown in round-off
 DISTINCT_OBJECTIVE = 1e-6
 
 
@@ -127,7 +128,7 @@ class Run:
             observe(self)
         solved = errors.worst <= tol
         if not solved:
-            if point.f < UNBOUNDED_OBJECTIVE and errors.violation <= self._blur(point):
+            if self._has_plunged(point) and errors.violation <= self._blur(point):
                 raise Halt(Status.UNBOUNDED)
             self.space.poll()
         if self.iterations >= self.options.max_iterations:
@@ -162,6 +163,13 @@ class Run:
         """Tell the user of a choice, and the reason for it."""
         if text not in self.notes:
             self.notes.append(text)
+
+    def _has_plunged(self, point: Point) -> bool:
+        """Whether f is absurdly low, or very low with x far out where no bound will stop it."""
+        if not UNBOUNDED_OBJECTIVE <= point.f < DIVERGED_OBJECTIVE:
+            return point.f < UNBOUNDED_OBJECTIVE
+        unchecked = np.isinf(np.where(point.x > 0, point.model.upper, point.model.lower))
+        return self.space.max_norm(point.x * unchecked) > DIVERGED_X
 
     def _blur(self, point: Point) -> float:
         """The violation that round-off alone explains, far from the origin."""

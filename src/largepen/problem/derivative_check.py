@@ -11,8 +11,8 @@ from largepen.linalg.space import Space
 from largepen.problem.conversion import as_vector
 from largepen.problem.differences import EPSILON
 from largepen.problem.evaluator import Evaluator
+from largepen.problem.model import pushed_inside
 from largepen.problem.problem import Problem
-from largepen.problem.scaling import pushed_inside
 
 STEPS = (1e-4, 1e-5, 1e-6)  # the middle one gives the estimate, and the others its uncertainty
 NOISE_MARGIN = 10.0

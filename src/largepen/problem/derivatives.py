@@ -90,8 +90,8 @@ class Derivatives:
         def lagrangian_gradient(at: Vector) -> Vector:
             return evaluator.gradient(at) + evaluator.jacobian(at).tdot(y)
 
-        box, exact = (problem.lower, problem.upper), problem.has_first_derivatives
-        return differences.directional(lagrangian_gradient, x, box, evaluator.space, exact)
+        box, precision = problem.for_differences("hessian")
+        return differences.directional(lagrangian_gradient, x, box, precision, evaluator.space)
 
     def _given(self, name: str, matrix: Matrix) -> Matrix:
         if isinstance(matrix, Operator):

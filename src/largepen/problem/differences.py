@@ -10,15 +10,18 @@ from largepen.arrays import Vector
 from largepen.linalg.space import Space
 
 EPSILON = float(np.finfo(float).eps)
-SECOND_ORDER_STEP = EPSILON ** (1 / 3)
-FIRST_ORDER_STEP = EPSILON ** (1 / 2)
+SECOND_ORDER_STEP = EPSILON ** (1 / 3)  # in double precision
+
+Box = tuple[Vector, Vector]
+Precision = Callable[[], float]  # a function's relative rounding error, known once it has run
 
 
 def _partials(
-    function: Callable[[Vector], Any], x: Vector, lower: Vector, upper: Vector
+    function: Callable[[Vector], Any], x: Vector, box: Box, precision: Precision
 ) -> Iterator[Any]:
     """Second-order estimates of each partial derivative: central, or one-sided near a bound."""
-    value = function(x)
+    (lower, upper), value = box, function(x)
+    length = precision() ** (1 / 3)
 
     def slope(j: int, step: float) -> tuple[float, Any]:
         moved = x.copy()
@@ -27,7 +30,7 @@ def _partials(
         return step, (function(moved) - value) / step if step else 0.0 * value
 
     for j in range(len(x)):
-        step = SECOND_ORDER_STEP * max(1.0, abs(x[j]))
+        step = length * max(1.0, abs(x[j]))
         above, below = upper[j] - x[j], x[j] - lower[j]
         if min(above, below) >= step:
             steps = step, -step
@@ -39,49 +42,63 @@ def _partials(
 
 
 def gradient(
-    objective: Callable[[Vector], float], x: Vector, lower: Vector, upper: Vector
+    objective: Callable[[Vector], float], x: Vector, box: Box, precision: Precision
 ) -> Vector:
     """The gradient, from 2n + 1 values. A fixed variable's entry is zero."""
-    return np.fromiter(_partials(objective, x, lower, upper), float, len(x))
+    return np.fromiter(_partials(objective, x, box, precision), float, len(x))
 
 
 def jacobian(
-    constraints: Callable[[Vector], Vector], x: Vector, lower: Vector, upper: Vector, m: int
+    constraints: Callable[[Vector], Vector],
+    x: Vector,
+    box: Box,
+    precision: Precision = lambda: EPSILON,
 ) -> scipy.sparse.csr_array:
     """The Jacobian, from 2n + 1 values, keeping only its nonzeros."""
     rows, values = [], []
-    for column in _partials(constraints, x, lower, upper):
+    for column in _partials(constraints, x, box, precision):
         rows.append(np.flatnonzero(column))
         values.append(column[rows[-1]])
     starts = np.cumsum([0, *map(len, rows)])
     columns = np.concatenate(values), np.concatenate(rows), starts
-    return scipy.sparse.csc_array(columns, shape=(m, len(x))).tocsr()
+    return scipy.sparse.csc_array(columns, shape=(len(column), len(x))).tocsr()
 
 
 def directional(
     function: Callable[[Vector], Vector],
     x: Vector,
-    box: tuple[Vector, Vector],
+    box: Box,
+    precision: Precision,
     space: Space,
-    exact: bool,
 ) -> Callable[[Vector], Vector]:
-    """The map from v to the derivative along v of `function`, a gradient that may not be exact.
+    """The map from v to the derivative along v of `function`, to first order.
 
     Entries of v that would leave the box step backwards instead, at the cost of a second value.
+    Variables whose box is too narrow for either take a shorter step of their own.
     """
     lower, upper = box
     value = function(x)
-    length = (FIRST_ORDER_STEP if exact else SECOND_ORDER_STEP) * max(1.0, space.max_norm(x))
+    length = space.max(precision()) ** (1 / 2) * max(1.0, space.max_norm(x))
+    narrow = (lower < upper) & (upper - lower < 3 * length)
+    has_narrow = space.any(narrow.any())
+
+    def change(step: Vector) -> Vector:
+        ahead, behind = x + step, x - step
+        fits = (lower <= ahead) & (ahead <= upper)
+        reverse = ~fits & (lower <= behind) & (behind <= upper)
+        base = function(np.where(reverse, behind, x)) if space.any(reverse.any()) else value
+        return function(np.where(fits, ahead, x)) - base
 
     def derivative(v: Vector) -> Vector:
         size = space.max_norm(v)
         if not 0 < size < np.inf:
             return 0.0 * v
         step = v * (length / size)
-        ahead, behind = x + step, x - step
-        fits = (lower <= ahead) & (ahead <= upper)
-        reverse = ~fits & (lower <= behind) & (behind <= upper)
-        base = function(np.where(reverse, behind, x)) if space.any(reverse.any()) else value
-        return (function(np.where(fits, ahead, x)) - base) * (size / length)
+        if not has_narrow:
+            return change(step) * (size / length)
+        total = change(step * ~narrow)
+        if shortening := 3 * space.max_norm(step[narrow] / (upper - lower)[narrow]):
+            total += shortening * change(step * narrow / shortening)
+        return total * (size / length)
 
     return derivative

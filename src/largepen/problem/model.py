@@ -10,6 +10,17 @@ from largepen.halt import Halt, Status
 from largepen.linalg.matrices import Matrix, Operator, SparseMatrix
 from largepen.problem.derivatives import Derivatives
 
+BOUND_PUSH = 1e-2
+
+
+def pushed_inside(x: Vector, lower: Vector, upper: Vector, push: float = BOUND_PUSH) -> Vector:
+    """x, at least ``push * min(max(1, |bound|), width of the box)`` from each bound."""
+    width = upper - lower
+    with np.errstate(invalid="ignore"):  # an infinite bound gives NaN, which fmax and fmin skip
+        floor = lower + push * np.minimum(np.maximum(1.0, np.abs(lower)), width)
+        ceiling = upper - push * np.minimum(np.maximum(1.0, np.abs(upper)), width)
+    return np.fmin(np.fmax(x, floor), ceiling)
+
 
 class Point:
     """Scaled values at x, and derivatives on demand. None of its arrays may be changed."""
@@ -125,10 +136,16 @@ class Model:
 
     def _refuse_hessian(self, point: Point) -> None:
         """Halt, unless the fault may be a singularity on a bound, as of x^1.5 at zero."""
-        on_bound = (point.x == self.lower) | (point.x == self.upper)
-        if self.derivatives.hessian_kind == "exact" and not self.space.any(on_bound.any()):
-            detail = "hessian(x, y) returned NaN or infinity at the starting point"
-            raise Halt(Status.EVALUATION_ERROR, detail)
+        if self.derivatives.hessian_kind != "exact":
+            return
+        if self.space.any(((point.x == self.lower) | (point.x == self.upper)).any()):
+            inside = pushed_inside(point.x, self.lower, self.upper)
+            probe = self.evaluator.hessian(inside, np.ones(self.m))
+            # A fixed variable stays on its bound, so some entries may be singular even there.
+            if self.space.any(np.isfinite(_sample(probe)).any()):
+                return
+        detail = "hessian(x, y) returned NaN or infinity at the starting point"
+        raise Halt(Status.EVALUATION_ERROR, detail)
 
 
 def _sample(matrix: Matrix) -> Vector:

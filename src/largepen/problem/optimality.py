@@ -7,6 +7,8 @@ from largepen.arrays import Vector
 from largepen.linalg.threads import kernel
 from largepen.problem.model import Point
 
+NARROW_BOX = 1e-6  # a variable with less room than this is measured in units of its room
+
 
 class Errors(NamedTuple):
     """How far a point is from a solution.
@@ -37,8 +39,8 @@ def _variable_errors(
     steepest = steepest_free = unexplained = 0.0
     for j in range(len(x)):
         steepest = max(steepest, abs(gradient[j]))
-        if lower[j] < upper[j]:
-            steepest_free = max(steepest_free, abs(gradient[j]))
+        width = upper[j] - lower[j]
+        steepest_free = max(steepest_free, abs(gradient[j]) * (width if width < NARROW_BOX else 1))
         room = x[j] - lower[j] if residual[j] > 0 else upper[j] - x[j]
         error = abs(residual[j]) * min(room, 1.0)
         unexplained = math.inf if math.isnan(error) else max(unexplained, error)

@@ -6,23 +6,14 @@ from largepen.arrays import Vector
 from largepen.halt import Halt, Status
 from largepen.linalg.matrices import SparseMatrix
 from largepen.problem.derivatives import Derivatives
-from largepen.problem.model import Model, Point
+from largepen.problem.model import Model, Point, pushed_inside
+from largepen.problem.optimality import NARROW_BOX
 
 LARGEST_GRADIENT = 100.0  # steeper functions are scaled down to this
 FLAT_GRADIENT = 0.1  # flatter ones are scaled up to 1
 LARGEST_EXPONENT = 100
 PROBE_DISTANCE = 0.1  # of the second point, relative to max(1, |x|)
 NORM_PROBES = 4  # products that estimate the row norms of an operator
-BOUND_PUSH = 1e-2
-
-
-def pushed_inside(x: Vector, lower: Vector, upper: Vector, push: float = BOUND_PUSH) -> Vector:
-    """x, at least ``push * min(max(1, |bound|), width of the box)`` from each bound."""
-    width = upper - lower
-    with np.errstate(invalid="ignore"):  # an infinite bound gives NaN, which fmax and fmin skip
-        floor = lower + push * np.minimum(np.maximum(1.0, np.abs(lower)), width)
-        ceiling = upper - push * np.minimum(np.maximum(1.0, np.abs(upper)), width)
-    return np.fmin(np.fmax(x, floor), ceiling)
 
 
 def scaled_start(derivatives: Derivatives, x: Vector, *, objective: bool, rows: bool) -> Point:
@@ -31,17 +22,33 @@ def scaled_start(derivatives: Derivatives, x: Vector, *, objective: bool, rows: 
     point = _usable_point(model, x)
     if not (objective or rows):
         return point
-    sizes = _gradient_sizes(point)
-    if model.space.any((sizes < FLAT_GRADIENT).any()):
-        # A function may be flat at x by accident. Only one that is flat nearby too is scaled up.
-        reach = np.minimum(np.maximum(1.0, np.abs(point.x)), model.upper - model.lower)
-        nearby = point.x + PROBE_DISTANCE * reach * model.space.random(model.n, seed=0)
-        probe = model.evaluate(pushed_inside(nearby, model.lower, model.upper))
-        elsewhere = _gradient_sizes(probe) if probe.smooth else np.ones_like(sizes)
-        sizes = np.where(sizes < FLAT_GRADIENT, np.maximum(sizes, elsewhere), sizes)
-    scales = _power_of_two_scales(sizes)
+    own, nearby = gradient_sizes(point)
+    sizes = np.where(own < FLAT_GRADIENT, nearby, own)
+    if model.space.max((model.upper - model.lower).max(initial=0.0)) < NARROW_BOX:
+        sizes[0] = max(sizes[0], 1.0)  # f may vary by less than its own rounding
+    scales = power_of_two_scales(sizes)
     objective_scale = float(scales[0]) if objective else 1.0
     return Model(derivatives, objective_scale, scales[1:] if rows else model.row_scale).adopt(point)
+
+
+def gradient_sizes(point: Point) -> tuple[Vector, Vector]:
+    """The sizes of the gradient and then of each row: at the point, and the largest near it.
+
+    A function may be flat at a point by accident, so a second point is tried if any is.
+    """
+    model, sizes = point.model, _sizes_at(point)
+    if not model.space.any((sizes < FLAT_GRADIENT).any()):
+        return sizes, sizes
+    reach = np.minimum(np.maximum(1.0, np.abs(point.x)), model.upper - model.lower)
+    nearby = point.x + PROBE_DISTANCE * reach * model.space.random(model.n, seed=0)
+    probe = model.evaluate(pushed_inside(nearby, model.lower, model.upper))
+    return sizes, np.maximum(sizes, _sizes_at(probe) if probe.smooth else 1.0)
+
+
+def gradient_size(point: Point) -> float:
+    """The max-norm of the gradient, with a variable in a narrow box in units of that box."""
+    width = point.model.upper - point.model.lower
+    return point.model.space.max_norm(point.gradient * np.where(width < NARROW_BOX, width, 1.0))
 
 
 def _usable_point(model: Model, x: Vector) -> Point:
@@ -62,12 +69,12 @@ def _usable_point(model: Model, x: Vector) -> Point:
     raise Halt(Status.EVALUATION_ERROR, detail)
 
 
-def _gradient_sizes(point: Point) -> Vector:
+def _sizes_at(point: Point) -> Vector:
     """Max-norms, over the variables that can move, of the gradient and then of each row."""
     model, jacobian = point.model, point.jacobian
     free = ~model.fixed
     sizes = np.zeros(1 + model.m)
-    sizes[0] = model.space.max_norm(point.gradient * free)
+    sizes[0] = gradient_size(point)
     if isinstance(jacobian, SparseMatrix):
         filled = np.flatnonzero(np.diff(jacobian.indptr))
         entries = np.abs(jacobian.data)
@@ -80,7 +87,8 @@ def _gradient_sizes(point: Point) -> Vector:
     return sizes
 
 
-def _power_of_two_scales(sizes: Vector) -> Vector:
+def power_of_two_scales(sizes: Vector) -> Vector:
+    """The factors that bring gradients of these sizes into the usual range."""
     sizes = np.where(sizes > 0, sizes, 1.0)
     target = np.where(sizes < FLAT_GRADIENT, 1.0, np.minimum(sizes, LARGEST_GRADIENT))
     exponents = np.round(np.log2(target) - np.log2(sizes))

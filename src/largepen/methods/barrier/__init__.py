@@ -36,6 +36,8 @@ def solve_barrier(run: Run, point: Point, y: Vector | None) -> Status:
     fast = path.newton.solver.name != "cg" and run.options.penalty is None
     path.record(first_sigma(path.here) if fast else sigma)
     status = _follow(path, sigma, fast)
+    if status is Status.STALLED and _passes_with_small_multipliers(path, sigma):
+        return Status.SOLVED
     for _ in range(SADDLES if status is Status.SOLVED else 0):
         if not leave_saddle(path) or _follow(path, sigma, fast) is not Status.SOLVED:
             break
@@ -72,6 +74,16 @@ def _recover(path: Path, point: Point) -> None:
     new = start.cold_start(here.bounds, point, path.tau)
     sane = path.space.max_norm(here.y) < start.LARGEST_FIRST_MULTIPLIER
     path.jump(replace(new, y=here.y if sane and point is here.point else np.zeros_like(here.y)))
+
+
+def _passes_with_small_multipliers(path: Path, sigma: float) -> bool:
+    """Dependent rows let y grow until its rounding errors alone fail the test."""
+    here, solver = path.here, path.newton.solver
+    huge = path.space.max_norm(here.y) > start.LARGEST_FIRST_MULTIPLIER
+    if not (huge and solver.name == "ldl" and path.is_feasible()):
+        return False
+    path.jump(replace(here, y=start.least_squares_multipliers(here, solver, path.hessian())))
+    return path.record(sigma)
 
 
 def _first_path(run: Run, point: Point, y: Vector | None) -> Path:

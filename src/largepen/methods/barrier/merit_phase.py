@@ -91,6 +91,7 @@ def merit_phase(path: Path, sigma: float, goal: float | None = None) -> Status |
         elif nudges < NUDGES and (path.newton.delta or path.newton.solver.name != "ldl"):
             nudges += 1  # it may be a saddle point: only a factorisation can rule that out
             _nudge(path, nudges)
+            hopeless = 0
             merit = Merit(np.zeros_like(here.y), sigma, path.tau)
         else:
             return Status.INFEASIBLE
