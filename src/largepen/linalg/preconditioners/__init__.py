@@ -1,5 +1,6 @@
 """Preconditioners of ``H + D + J^T W J``, and the choice among them."""
 
+from collections.abc import Callable
 from typing import Any
 
 from largepen.linalg.matrices import Matrix, SparseMatrix
@@ -29,7 +30,11 @@ def choose_preconditioner(
         choice = "incomplete-cholesky"
     elif choice == "auto":
         choice = "limited-memory" if space.sum(hessian.shape[0]) <= MAX_MEMORY_SIZE else "diagonal"
-    plain = {"none": Identity, "diagonal": Diagonal, "limited-memory": LimitedMemory}
+    plain: dict[str, Callable[[Space], Preconditioner]] = {
+        "none": Identity,
+        "diagonal": Diagonal,
+        "limited-memory": LimitedMemory,
+    }
     if choice in plain:
         return plain[choice](space)
     if not has_entries:

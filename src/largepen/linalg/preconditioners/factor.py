@@ -135,7 +135,9 @@ class Factor:
             *(entries(hessian), entries(jacobian), transpose, self._entries),
             *(diagonal, weights, free),
             *(self.pattern.order, self.pattern.position),
-            *(self._pivots, self._work, self._lists),
+            self._pivots,
+            self._work,
+            self._lists,
             negatives_allowed,
         )
 

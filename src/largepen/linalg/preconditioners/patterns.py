@@ -68,7 +68,7 @@ def band_pattern(jacobian: SparseMatrix, width: int = HALF_BANDWIDTH) -> FactorP
     """A band in the natural order. Entries outside it are ignored."""
     n = jacobian.shape[1]
     order = np.arange(n, dtype=np.int32)
-    rows = order[:, None] + np.arange(1, width + 1, dtype=np.int32)
+    rows = np.add.outer(order, np.arange(1, width + 1)).astype(np.int32)
     inside = rows < n
     indptr = _pointers(inside.sum(axis=1))
     assembled, low_rank = _sort_rows(jacobian)
