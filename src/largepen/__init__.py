@@ -9,6 +9,7 @@ from typing import Any
 __version__ = "0.1.0"
 
 _HOMES = {
+    "DistributedMatrix": "linalg.distributed_matrix",
     "ElementModel": "elements",
     "ElementType": "elements",
     "GroupType": "elements",
@@ -28,7 +29,7 @@ _HOMES = {
     "scipy_method": "interfaces.scipy",
     "solve": "driver",
 }
-__all__ = sorted(_HOMES)
+__all__ = sorted(_HOMES.keys() - {"DistributedMatrix"})  # a star import must not start MPI
 
 
 def __getattr__(name: str) -> Any:

@@ -2,6 +2,8 @@
 
 import math
 import time
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -35,8 +37,8 @@ def local_dot(a: Vector, b: Vector) -> float:
 class Space:
     """The vector space of a solve in one process.
 
-    A distributed space overrides `sums`, `maxima` and `poll`. Each other method makes exactly
-    one reduction, so every rank must call it at the same place.
+    A distributed space overrides the methods from `sums` to `lift_limits`. Each method that
+    returns a number makes exactly one reduction, so every rank must call it at the same place.
     """
 
     distributed = False
@@ -53,10 +55,22 @@ class Space:
         """The largest of each number over all ranks. Pass infinity, never NaN."""
         return shares
 
+    def gather(self, item: Any) -> list[Any]:
+        """Each rank's `item`, which must be small."""
+        return [item]
+
+    def together(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Call a function. If it raises on any rank, raise that on all."""
+        return function(*arguments)
+
     def poll(self) -> None:
         """Halt if time is up. Every loop that may run long calls this."""
         if time.perf_counter() > self.deadline:
             raise Halt(Status.TIME_LIMIT)
+
+    def lift_limits(self) -> None:
+        """Let nothing halt what is left of the solve."""
+        self.deadline = math.inf
 
     def sum(self, share: float) -> float:
         return self.sums(float(share))[0]

@@ -8,6 +8,7 @@ count, so that sums are rounded alike everywhere.
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
 from typing import Any, TypeVar, cast
 
 import numba
@@ -17,6 +18,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 MIN_WORK_PER_CHUNK = 200_000  # array entries touched; less is faster than waking a thread
 MAX_CHUNKS = 8
 
+thread_limit = ContextVar("thread_limit", default=MAX_CHUNKS)  # MPI ranks share their machine
 _pools: dict[int, ThreadPoolExecutor] = {}  # by process id: threads do not survive a fork
 
 
@@ -37,7 +39,7 @@ def core_count() -> int:
     """Cores that this process may use; ``LARGEPEN_NUM_THREADS`` caps them."""
     available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     cap = os.environ.get("LARGEPEN_NUM_THREADS", "")
-    return max(1, min(available or 1, int(cap) if cap.isdigit() else MAX_CHUNKS))
+    return max(1, min(available or 1, int(cap) if cap.isdigit() else thread_limit.get()))
 
 
 def split_range(function: Callable[..., Any], size: int, work: int, *arguments: Any) -> list[Any]:
