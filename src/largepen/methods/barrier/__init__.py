@@ -10,6 +10,7 @@ import numpy as np
 
 from largepen.arrays import Vector
 from largepen.halt import Status
+from largepen.linalg.matrices import Matrix, SparseMatrix
 from largepen.methods.barrier import start
 from largepen.methods.barrier.interior import Bounds
 from largepen.methods.barrier.merit_phase import merit_phase
@@ -17,6 +18,7 @@ from largepen.methods.barrier.newton import NewtonSystem, NoDirection
 from largepen.methods.barrier.newton_phase import first_sigma, newton_phase
 from largepen.methods.barrier.path import Arrived, Path
 from largepen.methods.barrier.saddle import leave_saddle
+from largepen.methods.infeasibility import has_objective
 from largepen.methods.linear_solvers import augmented_solver
 from largepen.methods.run import Run
 from largepen.problem.model import Point
@@ -96,9 +98,13 @@ def _first_path(run: Run, point: Point, y: Vector | None) -> Path:
         tau = min(start.FIRST_TAU, here.complementarity or start.FIRST_TAU)
     if here.point is not point:
         point.release()
-    hessian = model.hessian(here.point, here.y)
+    only_feasibility = not has_objective(here.point)
+    if only_feasibility and run.derivatives.has_stored_hessian(here.point.x):
+        hessian: Matrix = SparseMatrix.zero(model.n, model.n)
+    else:
+        hessian, only_feasibility = model.hessian(here.point, here.y), False
     solver = augmented_solver(run, here.point, hessian)
-    if y is None and solver.name == "ldl" and model.m:
+    if y is None and solver.name == "ldl" and model.m and not only_feasibility:
         here = replace(here, y=start.least_squares_multipliers(here, solver, hessian))
         hessian = model.hessian(here.point, here.y)
-    return Path(run, here, NewtonSystem(bounds, solver), hessian, tau)
+    return Path(run, here, NewtonSystem(bounds, solver), hessian, tau, only_feasibility)

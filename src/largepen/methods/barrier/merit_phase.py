@@ -78,6 +78,9 @@ def merit_phase(path: Path, sigma: float, goal: float | None = None) -> Status |
         if goal is not None and here.infeasibility <= goal:
             return None
         feasible = path.is_feasible()
+        if feasible and ending is _Ending.STUCK and path.newton.solver.name == "cg":
+            # A large mu magnifies the noise in c and in the products, and is no longer needed.
+            merit = replace(merit, sigma=min(sigma, merit.sigma / SIGMA_CUT**2))
         if feasible or here.infeasibility <= max(eta, omega):
             eta = here.infeasibility / 2
             lag = 0.0 if feasible else min(omega, TAU_LAG * here.infeasibility)

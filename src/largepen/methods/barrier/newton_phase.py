@@ -16,6 +16,7 @@ from largepen.methods.barrier.path import TINY_STEP, Path
 FIRST_SIGMA = 1e-8  # divided by m: longer chains of constraints have smaller singular values
 SMALLEST_SIGMA = 1e-20
 SHORTEST_STEP = 1e-6
+LEAST_CHANGE_SHIFT = 1.0  # stands in for the Hessian when there is no objective
 LARGEST_TAU, TAU_GROWTH = 1e3, 1e3
 TAU_FLOOR = 1e-3  # of the residual: were tau to fall much sooner, the iterates would jam
 # Relative errors of a step, which only multigrid heeds.
@@ -38,7 +39,8 @@ def newton_phase(path: Path) -> None:
     while not progress.stopped:
         here, newton = path.here, path.newton
         find = partial(_predict_and_correct, path, stuck=progress.tiny > 0)
-        step, target = newton.solve_convexified(here, path.hessian(), sigma, find)
+        shift = LEAST_CHANGE_SHIFT if path.only_feasibility else 0.0
+        step, target = newton.solve_convexified(here, path.newton_hessian(), sigma, find, shift)
         acceptance.aim(here, step, path.tau)
         correct = partial(newton.direction, target, tolerance=TOLERANCE)
         search = Search(step, lambda at: at.residual, correct, acceptance.accepts)

@@ -30,6 +30,8 @@ class Path:
     ----------
     solved : bool
         Whether some point has passed the first-order test.
+    only_feasibility : bool
+        Whether there is no objective. If so, the first Hessian given is zero.
     negligible : float
         A residual of the constraints that does not matter, in any row's units.
     affine_length : float
@@ -37,22 +39,33 @@ class Path:
     """
 
     def __init__(
-        self, run: Run, here: Interior, newton: NewtonSystem, hessian: Matrix, tau: float
+        self,
+        run: Run,
+        here: Interior,
+        newton: NewtonSystem,
+        hessian: Matrix,
+        tau: float,
+        only_feasibility: bool,
     ) -> None:
-        self.run, self.newton = run, newton
+        self.run, self.newton, self.only_feasibility = run, newton, only_feasibility
         self.space, self.model = run.space, here.bounds.model
         least_scale = self.space.min(self.model.row_scale.min(initial=1.0))
         self.negligible = 1e-3 * run.options.tol * least_scale
         self.relative_step = math.inf
         self.affine_length = self._largest_x = 0.0
         self.resume(here, tau)
-        self._hessian: Matrix | None = hessian
+        self._hessian: Matrix | None = None if only_feasibility else hessian
+        self._zero = hessian if only_feasibility else None
 
     def hessian(self) -> Matrix:
         """The Hessian at the current point."""
         if self._hessian is None:
             self._hessian = self.model.hessian(self.here.point, self.here.y)
         return self._hessian
+
+    def newton_hessian(self) -> Matrix:
+        """The Hessian for Newton steps. With no objective y tends to zero, so it is left out."""
+        return self._zero or self.hessian()
 
     def jump(self, new: Interior) -> None:
         """Change the point without counting an iteration."""
@@ -102,7 +115,7 @@ class Path:
 
     def _accurate(self, old: Interior, distance: float) -> bool:
         here, tol = self.here, self.run.options.tol
-        if self.space.max_norm(here.point.gradient) == 0:
+        if self.only_feasibility or self.space.max_norm(here.point.gradient) == 0:
             return True
         rate = here.error / old.error if old.error else 0.0
         if old.complementarity:  # at a degenerate bound, x converges like the root of gap * z

@@ -5,7 +5,6 @@ import numpy as np
 from largepen.linalg.augmented import NotConvex
 from largepen.methods.barrier.path import Path
 from largepen.methods.barrier.start import recentred
-from largepen.methods.infeasibility import has_objective
 
 INVERSE_ITERATIONS = 12
 LEAST_CURVATURE = 1e-4  # less than this, on the scaled problem, is taken for round-off
@@ -22,7 +21,7 @@ def leave_saddle(path: Path) -> bool:
     newton, space, here = path.newton, path.space, path.here
     if newton.solver.name != "ldl" or newton.delta < LEAST_CURVATURE:
         return False
-    if not has_objective(here.point):
+    if path.only_feasibility:
         return False
     x = here.point.x
     direction = space.random(len(x), seed=0)
