@@ -100,11 +100,23 @@ def _solve_from(
             status, detail = halt.status, halt.detail
         except KeyboardInterrupt:
             status, detail = Status.INTERRUPTED, ""
+        except RuntimeError as error:
+            if _wraps_a_users_stop(error):
+                raise error.__cause__ from None  # type: ignore[misc]
+            raise
         space.lift_limits()
         status, final = _verdict(run, status)
         result = result_of(run, final, status, detail)
     finish(run, result)
     return result
+
+
+def _wraps_a_users_stop(error: RuntimeError) -> bool:
+    """Whether Python replaced a callback's StopIteration as it passed a generator of ours."""
+    cause = error.__cause__
+    if not isinstance(cause, StopIteration) or cause.__traceback__ is None:
+        return False
+    return str(cause.__traceback__.tb_frame.f_globals.get("__name__")).startswith("largepen.")
 
 
 def _starting_guess(problem: Problem, options: Options) -> tuple[Vector, Vector | None]:

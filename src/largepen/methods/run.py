@@ -20,7 +20,6 @@ from largepen.problem.scaling import scaled_start
 from largepen.result import Iteration
 
 UNBOUNDED_OBJECTIVE = -1e18
-DIVERGED_OBJECTIVE, DIVERGED_X = -1e14, 1e12  # together; further out, steps drown in round-off
 DISTINCT_OBJECTIVE = 1e-6
 
 
@@ -128,7 +127,7 @@ class Run:
             observe(self)
         solved = errors.worst <= tol
         if not solved:
-            if self._has_plunged(point) and errors.violation <= self._blur(point):
+            if point.f < UNBOUNDED_OBJECTIVE and errors.violation <= self.blur(point.x):
                 raise Halt(Status.UNBOUNDED)
             self.space.poll()
         if self.iterations >= self.options.max_iterations:
@@ -164,16 +163,9 @@ class Run:
         if text not in self.notes:
             self.notes.append(text)
 
-    def _has_plunged(self, point: Point) -> bool:
-        """Whether f is absurdly low, or very low with x far out where no bound will stop it."""
-        if not UNBOUNDED_OBJECTIVE <= point.f < DIVERGED_OBJECTIVE:
-            return point.f < UNBOUNDED_OBJECTIVE
-        unchecked = np.isinf(np.where(point.x > 0, point.model.upper, point.model.lower))
-        return self.space.max_norm(point.x * unchecked) > DIVERGED_X
-
-    def _blur(self, point: Point) -> float:
+    def blur(self, x: Vector) -> float:
         """The violation that round-off alone explains, far from the origin."""
-        return self.options.tol + 1e-12 * self.space.max_norm(point.x)
+        return self.options.tol + 1e-12 * self.space.max_norm(x)
 
     def _improves(self, new: Iterate) -> bool:
         old, tol = self.best, self.options.tol

@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from largepen.arrays import Vector
 from largepen.halt import Halt, Status
 from largepen.linalg.augmented import AugmentedSolver
@@ -14,6 +16,7 @@ from largepen.problem.model import Point
 ERROR_GAIN = 0.9  # the error must fall by this factor to count as progress
 PATIENCE = 15  # subproblems in a row without progress
 MOST_RESTARTS = 2
+DIVERGED_OBJECTIVE, DIVERGED_X = -1e14, 1e12  # together; further out, steps drown in round-off
 
 
 class Setback(NamedTuple):
@@ -29,7 +32,7 @@ class Setbacks:
     """Counts idle subproblems. `solver` is the direct solver, or None for CG."""
 
     def __init__(self, run: Run, start: Point, solver: AugmentedSolver | None) -> None:
-        self._run, self._start = run, start.x
+        self._run, self._start, self._model = run, start.x, start.model
         self._solver = solver or CondensedSolver(run.space, run.work, run.options.preconditioner)
         self._least_error, self._idle, self._restarts = math.inf, 0, 0
 
@@ -41,6 +44,8 @@ class Setbacks:
 
     def is_stuck(self, descended: bool) -> bool:
         """Count a subproblem, which lowered the method's own measure of progress or did not."""
+        if self._has_diverged():
+            raise Halt(Status.UNBOUNDED)
         error = self.error
         self._idle = 0 if descended or error < ERROR_GAIN * self._least_error else self._idle + 1
         self._least_error = min(self._least_error, error)
@@ -63,3 +68,13 @@ class Setbacks:
         if irreducible:
             run.record(point, y, mu)
         raise Halt(Status.INFEASIBLE if irreducible else status)
+
+    def _has_diverged(self) -> bool:
+        """Whether f is very low at a feasible x, far out where no bound will stop it."""
+        run, model, latest = self._run, self._model, self._run.latest
+        assert latest is not None
+        if latest.fun * model.objective_scale > DIVERGED_OBJECTIVE:
+            return False
+        unchecked = np.isinf(np.where(latest.x > 0, model.upper, model.lower))
+        far = run.space.max_norm(latest.x * unchecked) > DIVERGED_X
+        return far and latest.errors.violation <= run.blur(latest.x)

@@ -12,7 +12,7 @@ from largepen.linalg.condensed import CondensedSolver
 from largepen.linalg.matrices import Matrix
 from largepen.methods.infeasibility import has_objective, restore_feasibility
 from largepen.methods.linear_solvers import augmented_solver
-from largepen.methods.run import DIVERGED_OBJECTIVE, DIVERGED_X, UNBOUNDED_OBJECTIVE, Run
+from largepen.methods.run import UNBOUNDED_OBJECTIVE, Run
 from largepen.methods.watchdog import Watchdog
 from largepen.problem.model import Point
 from largepen.subproblem.penalty import slack_residual
@@ -118,7 +118,7 @@ class Subproblems:
         cg_steps, steps = run.work.cg_iterations, 0
         while region.advance(self._unused_hessian()):
             self.point, self.multipliers = region.estimate.point, region.estimate.multipliers
-            if _has_plunged(self.point) or self._violates(runaway):
+            if self.point.f < UNBOUNDED_OBJECTIVE or self._violates(runaway):
                 return _Ending.RAN_AWAY
             if self._record(region.estimate.residual):
                 return _Ending.SOLVED
@@ -234,15 +234,6 @@ def _solver_for(run: Run, point: Point, hessian: Matrix) -> AugmentedSolver:
             run.linear_solver = "cg"
             return solver
     return augmented_solver(run, point, hessian)
-
-
-def _has_plunged(point: Point) -> bool:
-    """Whether recording the point might end the run as unbounded, when only a subproblem is."""
-    if point.f >= DIVERGED_OBJECTIVE:
-        return False
-    model = point.model
-    open_ended = np.isinf(np.where(point.x > 0, model.upper, model.lower))
-    return point.f < UNBOUNDED_OBJECTIVE or model.space.max_norm(point.x * open_ended) > DIVERGED_X
 
 
 def _admissible(point: Point, y: Vector | None) -> Vector:

@@ -14,13 +14,13 @@ def real_array(value: Any, name: str) -> np.ndarray:
     """A float64 copy."""
     if scipy.sparse.issparse(value):
         value = value.toarray()
-    if value is None or np.iscomplexobj(value):
-        found = "None" if value is None else "complex ones"
-        raise TypeError(f"{name} must be real numbers, not {found}")
     try:
-        return np.array(value, dtype=float, order="C")
+        if value is not None and not np.iscomplexobj(value):
+            return np.array(value, dtype=float, order="C")
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be real numbers: {error}") from None
+    found = "None" if value is None else "complex ones"
+    raise TypeError(f"{name} must be real numbers, not {found}")
 
 
 def as_vector(value: Any, name: str, size: int | None = None) -> Vector:

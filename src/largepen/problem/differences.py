@@ -1,6 +1,6 @@
 """Finite differences that never leave the bounds."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,10 +16,13 @@ Box = tuple[Vector, Vector]
 Precision = Callable[[], float]  # a function's relative rounding error, known once it has run
 
 
-def _partials(
+def _partial_derivative(
     function: Callable[[Vector], Any], x: Vector, box: Box, precision: Precision
-) -> Iterator[Any]:
-    """Second-order estimates of each partial derivative: central, or one-sided near a bound."""
+) -> Callable[[int], Any]:
+    """A second-order estimate for any one variable: central, or one-sided near a bound.
+
+    This is no generator, which would turn the user's StopIteration into a RuntimeError.
+    """
     (lower, upper), value = box, function(x)
     length = precision() ** (1 / 3)
 
@@ -29,7 +32,7 @@ def _partials(
         step = moved[j] - x[j]
         return step, (function(moved) - value) / step if step else 0.0 * value
 
-    for j in range(len(x)):
+    def partial(j: int) -> Any:
         step = length * max(1.0, abs(x[j]))
         above, below = upper[j] - x[j], x[j] - lower[j]
         if min(above, below) >= step:
@@ -38,14 +41,17 @@ def _partials(
             step = min(step, above / 2) if above >= below else -min(step, below / 2)
             steps = step, 2 * step
         (a, slope_a), (b, slope_b) = slope(j, steps[0]), slope(j, steps[1])
-        yield (b * slope_a - a * slope_b) / (b - a) if a and a != b else slope_b
+        return (b * slope_a - a * slope_b) / (b - a) if a and a != b else slope_b
+
+    return partial
 
 
 def gradient(
     objective: Callable[[Vector], float], x: Vector, box: Box, precision: Precision
 ) -> Vector:
     """The gradient, from 2n + 1 values. A fixed variable's entry is zero."""
-    return np.fromiter(_partials(objective, x, box, precision), float, len(x))
+    partial = _partial_derivative(objective, x, box, precision)
+    return np.array([partial(j) for j in range(len(x))], dtype=float)
 
 
 def jacobian(
@@ -55,8 +61,10 @@ def jacobian(
     precision: Precision = lambda: EPSILON,
 ) -> scipy.sparse.csr_array:
     """The Jacobian, from 2n + 1 values, keeping only its nonzeros."""
+    partial = _partial_derivative(constraints, x, box, precision)
     rows, values = [], []
-    for column in _partials(constraints, x, box, precision):
+    for j in range(len(x)):
+        column = partial(j)
         rows.append(np.flatnonzero(column))
         values.append(column[rows[-1]])
     starts = np.cumsum([0, *map(len, rows)])
