@@ -8,6 +8,7 @@ from support import as_operators, assert_solved
 
 import largepen
 from largepen import gallery
+from largepen.subproblem import step
 
 
 @pytest.mark.parametrize("method", ["bcl", "multipliers", "quadratic-penalty"])
@@ -110,3 +111,32 @@ class TestOwnPreconditioner:
     def test_a_bad_one_is_named(self, given, cause):
         with pytest.raises(ValueError, match=cause):
             self.solve(given)
+
+
+def test_thousands_of_state_bounds_are_settled_from_the_inside(monkeypatch):
+    """Bryson and Denham's double integrator, whose least cost is 4 / (9 ceiling)."""
+    k, ceiling = 1000, 0.05
+    eye = scipy.sparse.eye_array
+    slope, mean = (eye(k, k + 1, k=1) - eye(k, k + 1)) * k, (eye(k, k + 1, k=1) + eye(k, k + 1)) / 2
+    a = scipy.sparse.block_array([[slope, -mean, None], [None, slope, -eye(k)]], format="csr")
+    weights = np.r_[np.zeros(2 * k + 2), np.full(k, 1 / k)]
+    lower = np.full(len(weights), -np.inf)
+    upper = np.r_[np.full(k + 1, ceiling), np.full(2 * k + 1, np.inf)]
+    ends = [0, k, k + 1, 2 * k + 1]
+    lower[ends] = upper[ends] = [0, 0, 1, -1]
+    problem = largepen.Problem(
+        lambda x: weights @ x**2 / 2,
+        np.zeros(len(weights)),
+        gradient=lambda x: weights * x,
+        constraints=lambda x: a @ x,
+        jacobian=lambda x: a,
+        hessian=lambda x, y: scipy.sparse.diags_array(weights),
+        lower=lower,
+        upper=upper,
+    )
+    result = largepen.solve(problem, method="bcl", linear_solver="ldl")
+    assert_solved(problem, result)
+    assert result.fun == pytest.approx(4 / (9 * ceiling), rel=1e-3)
+    monkeypatch.setattr(step, "_from_inside", lambda *arguments: None)
+    by_faces = largepen.solve(problem, method="bcl", linear_solver="ldl")
+    assert result.factorizations < by_faces.factorizations

@@ -48,11 +48,13 @@ class Faces:
         The multiple of the metric that is added to H.
     limited : bool
         Whether the shift had to be raised for the radius since `begin`.
+    jammed : bool
+        Whether a step has been cut short for needing too many faces.
     """
 
     def __init__(self, solver: AugmentedSolver) -> None:
         self.solver = solver
-        self.shift, self.limited = 0.0, False
+        self.shift, self.limited, self.jammed = 0.0, False, False
         self.forcing = 0.01  # the relative residual at which an inexact CG stops
         self._truncating: CondensedSolver | None = None
         self._decay, self._convex_shift = SHIFT_DECAY, 0.0

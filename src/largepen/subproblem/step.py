@@ -2,7 +2,8 @@
 
 The safe way is that of Lin and More: a projected search to the Cauchy point, then Newton
 directions on the free variables, each with a projected search. When systems are solved exactly,
-full steps that guess the whole active set at once are tried first.
+full steps that guess the whole active set at once are tried first, and an interior method takes
+the place of the safe way once that has run out of faces.
 """
 
 import math
@@ -13,6 +14,7 @@ import numpy as np
 
 from largepen.arrays import Mask, Vector
 from largepen.subproblem.faces import Faces, NoDirection
+from largepen.subproblem.interior import interior_outlook
 from largepen.subproblem.quadratic import Move, QuadraticModel
 
 MAX_GUESSES = 20
@@ -62,22 +64,43 @@ def _minimise_shifted(
     step = Step(model.origin, estimate)
     try:
         if faces.exact:
-            step, optimal = _guess_active_set(model, faces, estimate, residual)
+            guess = np.where(estimate != 0, estimate, model.penalty.multipliers())
+            held = model.blocked(model.origin.d, residual)
+            step, optimal = _guess_active_set(model, faces, Step(model.origin, guess), held)
             if optimal:
                 return step
+            if faces.jammed and (inside := _from_inside(model, faces, radius, step, estimate)):
+                return inside
         return _descend(model, faces, radius, Step(step.move, estimate))
     except NoDirection:
         faces.shift = 0.0
         return _with_multipliers(model, _cauchy_point(model, radius, 0.0, model.origin))
 
 
+def _from_inside(
+    model: QuadraticModel, faces: Faces, radius: float, rival: Step, estimate: Vector
+) -> Step | None:
+    """The step by way of the interior, unless that does no better than `rival`."""
+    move, guess, low, high = interior_outlook(model, faces.solver, radius, faces.shift, estimate)
+    snapped = model.move(np.where(low, model.lower, np.where(high, model.upper, move.d)))
+    held = low | high | model.point.model.fixed
+    step, optimal = _guess_active_set(model, faces, Step(snapped, guess), held)
+    if optimal:
+        return step
+    if move.square > radius**2:
+        move = model.move(move.d * (radius / math.sqrt(move.square)))
+    best = min(Step(move, guess), step, key=lambda candidate: candidate.move.value)
+    if best.move.value < rival.move.value:
+        return best
+    faces.jammed = False
+    return None
+
+
 def _guess_active_set(
-    model: QuadraticModel, faces: Faces, estimate: Vector, residual: Vector
+    model: QuadraticModel, faces: Faces, start: Step, held: Mask
 ) -> tuple[Step, bool]:
     """The primal-dual active set method. Returns its best step, and whether that is optimal."""
-    move = best = model.origin
-    guess = np.where(estimate != 0, estimate, model.penalty.multipliers())
-    held, failures = model.blocked(move.d, residual), 0
+    (move, guess), best, failures = start, model.origin, 0
     for _ in range(MAX_GUESSES):
         p, multipliers, _ = faces.direction(model, move, guess, held)
         target = model.move(move.d + p)
@@ -140,6 +163,7 @@ def _descend(model: QuadraticModel, faces: Faces, radius: float, step: Step) -> 
         if following is None:
             return step
         held = following
+    faces.jammed = True
     return _with_multipliers(model, step.move)
 
 

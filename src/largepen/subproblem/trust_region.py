@@ -30,6 +30,7 @@ VALLEY_SETBACKS = 10  # poor steps, after which a factorisation for each correct
 FORCING_LIMITS = (1e-3, 0.05)
 NOISE = 1e-11  # a change of the merit function this small, relatively, may be rounding error
 SHORT_STEP, SHORT_STEP_NOISE = 1e-6, 1e-7  # and this small, over a step this short
+ROUNDINGS = 4.0  # and this many units in the last place, which matters in single precision
 ERROR_PROGRESS = 0.9
 MAX_IDLE = 8  # trials in a row that lower neither the merit function nor the error
 
@@ -90,6 +91,9 @@ class TrustRegion:
     def start(self, point: Point, multipliers: Vector, y: Vector, mu: float) -> None:
         """Begin the subproblem of (y, mu), from a point and an estimate of the multipliers."""
         self.estimate = Estimate.at(point, multipliers, y, mu)
+        self._rounding = point.model.space.max(
+            point.model.problem.rounding("objective", "constraints")
+        )
         self.decrease, self._idle, self._least_error = 0.0, 0, self.estimate.error
 
     def reset(self) -> None:
@@ -158,5 +162,7 @@ class TrustRegion:
         point, y = self.estimate.point, self.estimate.multipliers
         size = abs(point.f) + point.model.space.dot(np.abs(y), np.abs(point.c))
         if length > SHORT_STEP:
-            return NOISE * size
-        return SHORT_STEP_NOISE * size + NOISE * min(1.0, point.model.objective_scale)
+            return max(NOISE, ROUNDINGS * self._rounding) * size
+        return max(SHORT_STEP_NOISE, ROUNDINGS * self._rounding) * size + NOISE * min(
+            1.0, point.model.objective_scale
+        )
