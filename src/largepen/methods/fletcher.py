@@ -23,13 +23,15 @@ from largepen.methods.run import Run
 from largepen.problem.model import Point
 from largepen.problem.problem import Problem
 
-FIRST_PENALTY = 1e4  # the function is convex near a solution only for a large mu
+# The function is convex near a solution only for a large mu, but a large mu slows CG.
+FIRST_PENALTY = {"ldl": 1e4, "cg": 1e2}
 
 
 def solve_fletcher(run: Run, point: Point, y: Vector | None) -> Status:
     """Minimise Fletcher's function over the bounds, with a slack for each inequality."""
-    model, mu = point.model, run.first_penalty(point.model, FIRST_PENALTY)
+    model = point.model
     direct_solver(run, point, model.hessian(point, np.zeros(model.m) if y is None else y))
+    mu = run.first_penalty(model, FIRST_PENALTY[run.linear_solver])
     if y is not None and run.record(point, y, mu):
         return Status.SOLVED
     multipliers, earlier = LeastSquares(run, model), run.outer_iterations

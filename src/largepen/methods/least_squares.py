@@ -119,6 +119,8 @@ class Estimate:
         """
         owner, point, y = self._owner, self.point, self.y
         n, space = owner.model.n, owner.space
+        if not space.all_finite(y):  # then there are no factors either
+            return np.full(len(self.v), np.nan)
         try:
             w = owner.solver.solve(self.residual, np.zeros(n), TOLERANCE)[0]
         except NotConvex:

@@ -28,6 +28,7 @@ def nested_run(run: Run, problem: Problem, **options: Any) -> Run:
     if not isinstance(preconditioner, str) or preconditioner == "multigrid":
         run.note(f"{run.method} adds variables, so it chooses its own preconditioner")
         preconditioner = "auto"
+    problem.in_single_precision = run.problem.in_single_precision
     settings = Options(
         linear_solver=run.linear_solver,
         preconditioner=preconditioner,
