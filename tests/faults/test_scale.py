@@ -69,6 +69,15 @@ def test_a_start_that_is_far_steeper_than_the_solution(factor, options):
         case.check(case.solve(**options), SAME)
 
 
+@every_method
+def test_a_steep_objective_is_not_pressed_below_its_round_off(options):
+    bounds = {"lower": [0, 0, 2], "upper": [10, 10, 2]}
+    case = rosenbrock([2, 2, 2], [1.18861414, 1.41359699, 2], **bounds).scaled(1e8)
+    result = case.solve(**options)
+    case.check(result, SAME)
+    assert not any("scaled again" in note for note in result.notes)
+
+
 @every_norm
 def test_a_box_of_almost_no_width(options):
     for variable, missing in itertools.product([0, 1], [(), DERIVATIVES]):

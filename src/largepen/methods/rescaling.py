@@ -71,10 +71,7 @@ def _rejected_solution(run: Run, old: Model, first_gradient: float) -> tuple[Poi
     growth = space.max(np.max(rows / old.row_scale, initial=scales[0] / old.objective_scale))
     if best.method == "barrier" and growth < SCALE_CHANGE:
         return None
-    unit = nearby[0] / LARGEST_GRADIENT if nearby[0] < FLAT_GRADIENT else 1.0
-    if first_gradient > NEGLIGIBLE_GRADIENT * nearby[0]:
-        unit = min(unit, FIRST_GRADIENT_MARGIN * first_gradient)
-    objective_scale = float(power_of_two_scales(np.array([max(own[0], unit)]))[0])
+    objective_scale = _objective_scale(old, own[0], nearby[0], first_gradient)
     point = Model(run.derivatives, objective_scale, rows).adopt(point)
     y = point.model.from_user(best.y)
     error = kkt_errors(point, y, point.lagrangian_gradient(y)).scaled
@@ -82,3 +79,14 @@ def _rejected_solution(run: Run, old: Model, first_gradient: float) -> tuple[Poi
         return None
     run.best = replace(best, errors=best.errors._replace(scaled=error))
     return point, y
+
+
+def _objective_scale(old: Model, own: float, nearby: float, first_gradient: float) -> float:
+    """The scale for the sizes of the gradient at the solution, near it, and at x0."""
+    unit = nearby / LARGEST_GRADIENT if nearby < FLAT_GRADIENT else 1.0
+    if first_gradient > NEGLIGIBLE_GRADIENT * nearby:
+        unit = min(unit, FIRST_GRADIENT_MARGIN * first_gradient)
+    size = max(own, unit)
+    if size >= FLAT_GRADIENT:
+        return min(old.objective_scale, 1.0)  # the user's own test is strict enough
+    return float(power_of_two_scales(np.array([size]))[0])

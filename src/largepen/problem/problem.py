@@ -99,7 +99,7 @@ class Problem:
         self.name, self.pde = name, pde
         self.variable_names, self.constraint_names = variable_names, constraint_names
         self.comm, self.space = _ranks_of(comm)
-        self._in_single_precision: set[str] = set()
+        self.in_single_precision: set[str] = set()
         self._ranks = 1 if comm is None else self.comm.size
         together = self.space.together
         together(self._set_variables, x0, lower, upper)
@@ -139,7 +139,7 @@ class Problem:
         """Return this rank's share of f(x), which without `comm` is all of it."""
         if "objective" not in self.provided:
             return 0.0
-        return as_scalar(self._call("objective", self._x(x)), "objective(x)")
+        return as_scalar(self._invoke("objective", self._x(x)), "objective(x)")
 
     def gradient(self, x: ArrayLike) -> Vector:
         """Return the gradient of f at x."""
@@ -149,13 +149,13 @@ class Problem:
             return differences.gradient(
                 self.objective, self._x(x), *self.for_differences("gradient")
             )
-        return as_vector(self._call("gradient", self._x(x)), "gradient(x)", self.n)
+        return as_vector(self._invoke("gradient", self._x(x)), "gradient(x)", self.n)
 
     def constraints(self, x: ArrayLike) -> Vector:
         """Return c(x)."""
         if not self.total_m:
             return np.zeros(0)
-        return as_vector(self._call("constraints", self._x(x)), "constraints(x)", self.m)
+        return as_vector(self._invoke("constraints", self._x(x)), "constraints(x)", self.m)
 
     def jacobian(self, x: ArrayLike) -> Any:
         """Return the m-by-n Jacobian of c: a LinearOperator, a sparse matrix or an array."""
@@ -163,7 +163,7 @@ class Problem:
         if not self.total_m:
             return scipy.sparse.csr_array(shape)
         if "jacobian" in self._callbacks:
-            return as_matrix(self._call("jacobian", x), "jacobian(x)", shape, self._ranks)
+            return as_matrix(self._invoke("jacobian", x), "jacobian(x)", shape, self._ranks)
         if "jacobian" in self.provided:
             return _operator(
                 shape,
@@ -201,12 +201,16 @@ class Problem:
         needed = "objective" in self.provided if derivative == "gradient" else self.total_m > 0
         return needed and derivative not in self.provided
 
+    def rounding(self, *names: str) -> float:
+        """Return the machine epsilon of the coarsest numbers that these functions have returned."""
+        single = self.in_single_precision.intersection(names)
+        return float(np.finfo(np.float32 if single else float).eps)
+
     def for_differences(self, name: str) -> tuple[differences.Box, differences.Precision]:
         """Return the bounds and the precision that limit the differences for a derivative."""
 
         def precision() -> float:
-            single = self._in_single_precision.intersection(DIFFERENCED_FROM[name])
-            rounding = float(np.finfo(np.float32 if single else float).eps)
+            rounding = self.rounding(*DIFFERENCED_FROM[name])
             twice = name == "hessian" and not self.has_first_derivatives
             return rounding ** (2 / 3) if twice else rounding
 
@@ -216,10 +220,10 @@ class Problem:
         """Return a fresh ``hessian(x, y)`` that learns by partitioned "sr1" or "bfgs" updates."""
         raise TypeError("only element models have partitioned updates")
 
-    def _call(self, name: str, *arguments: Vector) -> Any:
+    def _invoke(self, name: str, *arguments: Vector) -> Any:
         value = self._callbacks[name](*arguments)
         if is_single_precision(value):
-            self._in_single_precision.add(name.split("_")[0])
+            self.in_single_precision.add(name.split("_")[0])
         return value
 
     def _x(self, x: ArrayLike) -> Vector:
@@ -229,7 +233,7 @@ class Problem:
     def _product(self, name: str, size: int, *point: Vector) -> Callable[[Vector], Vector]:
         def product(v: Vector) -> Vector:
             arguments = (np.array(a, dtype=float) for a in (*point, v))
-            return as_vector(self._call(name, *arguments), f"the result of {name}", size)
+            return as_vector(self._invoke(name, *arguments), f"the result of {name}", size)
 
         return product
 
