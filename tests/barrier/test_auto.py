@@ -64,7 +64,8 @@ def test_infeasibility_is_confirmed_from_the_start():
     result = largepen.solve(problem)
     assert result.status is Status.INFEASIBLE
     assert result.violation == pytest.approx(1, abs=1e-4)
-    assert "starts again from x0" in result.notes[-1]
+    restarts = [note.split(": ")[1].split()[0] for note in result.notes if "from x0" in note]
+    assert restarts == ["bcl", "exact-penalty", "fletcher"]
 
 
 def test_a_wrong_gradient_ends_without_success():

@@ -1,10 +1,12 @@
 """Pick a method, and hand over to another when it stalls."""
 
+import itertools
 import math
 
 from largepen.arrays import Vector
 from largepen.halt import Halt, Status
 from largepen.linalg.matrices import SparseMatrix
+from largepen.methods.infeasibility import has_objective
 from largepen.methods.pde_structure import split_of
 from largepen.methods.registry import run_method
 from largepen.methods.run import Iterate, Run
@@ -14,20 +16,23 @@ FIRST_PATIENCE = 300  # steps in which a method must halve its error; doubled at
 TRUSTED_ERROR = 1e-2  # of a point whose multipliers are worth handing over
 FRUITLESS_ATTEMPTS = 3  # in a row, after which the solve has stalled
 OTHER = {"barrier": "bcl", "bcl": "barrier"}
+RESCUERS = ("exact-penalty", "fletcher")
+LARGEST_RESCUE = 5000  # n + m: their steps are dear
 FAILURES = (Status.STALLED, Status.INFEASIBLE)
 
 
 def solve_auto(run: Run, point: Point, y: Vector | None) -> Status:
     """Alternate between barrier and bcl, rescaling each time, while either makes progress.
 
-    The first attempt that gets nowhere from a handed point is followed by one from x0, since the
-    earlier path may have led into a dead end.
+    If the first handover fails too, other methods start again from x0, since the first path may
+    have led into a dead end.
     """
     method = _choose(run, point)
-    x0, patience = point.x, FIRST_PATIENCE
-    fresh_starts, fruitless = [OTHER[method]], 0
+    x0, patience, fruitless = point.x, FIRST_PATIENCE, 0
+    fresh_starts: list[str] = []
     infeasible: list[Iterate] = []
-    while True:
+    handed_over = False
+    for attempt in itertools.count():
         before = run.best
         status, cut_short = _attempt(run, method, point, y, patience)
         if status not in FAILURES or run.at_round_off():
@@ -35,6 +40,8 @@ def solve_auto(run: Run, point: Point, y: Vector | None) -> Status:
         assert run.best is not None and run.latest is not None
         if status is Status.INFEASIBLE and not run.has_been_feasible():
             infeasible.append(run.latest)
+        if attempt == 0:
+            fresh_starts = [OTHER[method], *_rescuers(run, point)]
         gained = before is None or run.best.errors.worst < before.errors.worst / 2
         fruitless = 0 if cut_short or gained else fruitless + 1
         if not fresh_starts and (infeasible or fruitless >= FRUITLESS_ATTEMPTS):
@@ -42,15 +49,17 @@ def solve_auto(run: Run, point: Point, y: Vector | None) -> Status:
 
         ending = "was too slow" if cut_short else f"ended {status}"
         told = f"{method} {ending} at step {run.iterations}"
-        if fresh_starts and before is not None:
-            method = fresh_starts.pop()
+        descending = cut_short and not run.space.size(run.best.y)  # slowly, but surely
+        if fresh_starts and attempt > 0 and not descending:
+            method, handed_over = fresh_starts.pop(0), False
             run.note(f"{told}: {method} starts again from x0")
             point, y = run.start_at(x0), None
         else:
-            method = OTHER[method]
+            onward = cut_short and (handed_over or attempt == 0)
+            method, handed_over = OTHER.get(method, "barrier"), True
             run.note(f"{told}: {method} takes over")
-            point, y = _handed_over(run, run.latest if cut_short else run.best)
-        patience *= 2
+            point, y = _handed_over(run, run.latest if onward else run.best)
+            patience *= 2
     if not infeasible:
         return Status.STALLED
     run.latest = min(infeasible, key=lambda iterate: iterate.errors.violation)
@@ -74,6 +83,13 @@ def _choose(run: Run, point: Point) -> str:
         return "barrier"
     run.note("bcl: it keeps the systems that CG must solve well conditioned")
     return "bcl"
+
+
+def _rescuers(run: Run, point: Point) -> tuple[str, ...]:
+    """The methods that weigh f against c differently enough to be worth a last try."""
+    n, m = run.problem.n, run.problem.m
+    affordable = not run.space.distributed and 0 < m <= LARGEST_RESCUE - n
+    return RESCUERS if affordable and has_objective(point) else ()
 
 
 def _attempt(
