@@ -111,9 +111,9 @@ def _attempt(
     try:
         return run_method(method, run, point, y), False
     except Halt as halt:
-        if halt is not too_slow:
+        if halt.status not in FAILURES:
             raise
-        return Status.STALLED, True
+        return halt.status, halt is too_slow
     finally:
         run.observers.remove(watch)
 
