@@ -102,3 +102,11 @@ def test_no_factorisation_is_tried_that_would_not_fit(monkeypatch):
     monkeypatch.setattr(factorization, "memory_size", lambda: 1000)
     result = largepen.solve(pde.control2d(10))
     assert (result.success, result.factorizations) == (True, 0)
+
+
+def test_a_rotating_ode_is_not_taken_for_a_wide_grid():
+    steps = 3000
+    shift = sp.eye_array(steps, k=-1)
+    difference, turn = 1.01 * sp.eye_array(steps) - shift, (shift + shift.T) / steps
+    jacobian = sp.block_array([[difference, turn], [-turn, difference]], format="csr")
+    assert split_of(jacobian).width < 5

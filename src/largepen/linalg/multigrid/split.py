@@ -136,7 +136,8 @@ def _fronts(operator: scipy.sparse.csr_array) -> tuple[Positions, float]:
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
     size = operator.shape[0]
-    order = reverse_cuthill_mckee(operator).astype(np.intp)
+    # SciPy orders A + A^T, in which skew couplings would cancel.
+    order = reverse_cuthill_mckee(abs(operator)).astype(np.intp)
     place = np.empty(size, np.int32)
     place[order] = np.arange(size)
     rows = np.arange(size, dtype=np.int32).repeat(np.diff(operator.indptr))
