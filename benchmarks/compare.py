@@ -1,7 +1,7 @@
 """Run largepen, Ipopt and SciPy's trust-constr side by side on a folder of SIF files.
 
 All are judged by the test in optimality.py, whatever they claim. Writes results.jsonl, table.md
-and profile.svg (a Dolan-More performance profile). Needs: pip install 'largepen[bench]'
+and profile.svg (a Dolan-More performance profile). Needs: pip install '.[bench]'
 """
 
 import argparse
@@ -135,7 +135,7 @@ def main(argv: list[str] | None = None) -> None:
         parser.error("--repeats and --time-limit must be positive")
     for module in ["matplotlib"] + ["cyipopt"] * ("ipopt" in args.solvers):
         if find_spec(module) is None:
-            parser.error(f"{module} is missing: pip install 'largepen[bench]'")
+            parser.error(f"{module} is missing: pip install '.[bench]'")
     try:
         cases = list_cases(args.folder, args.list, args.only)
     except (ValueError, OSError) as error:
