@@ -13,9 +13,9 @@ import scipy.sparse
 import largepen
 from largepen.linalg.augmented import Work
 from largepen.linalg.cg import Region, conjugate_gradients
-from largepen.linalg.condensed_matrix import CondensedMatrix
+from largepen.linalg.cg.condensed_matrix import CondensedMatrix
+from largepen.linalg.cg.preconditioners.diagonal import Diagonal
 from largepen.linalg.matrices import Operator, SparseMatrix
-from largepen.linalg.preconditioners.diagonal import Diagonal
 from largepen.linalg.space import Space
 from largepen.linalg.threads import core_count
 

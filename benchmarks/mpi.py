@@ -41,8 +41,8 @@ def peak_megabytes():
 
 def count_messages(traffic):
     """From now on, add this rank's reductions and halo exchanges to `traffic`."""
-    from largepen.linalg.distributed import DistributedSpace
-    from largepen.linalg.distributed_matrix import DistributedMatrix
+    from largepen.mpi.matrix import DistributedMatrix
+    from largepen.mpi.space import DistributedSpace
 
     reduce, exchange = DistributedSpace._reduce, DistributedMatrix._exchange
 

@@ -6,10 +6,12 @@ Names are imported on first use, so that ``import largepen`` loads neither SciPy
 from importlib import import_module
 from typing import Any
 
+from largepen import moved
+
 __version__ = "0.1.0"
 
 _HOMES = {
-    "DistributedMatrix": "linalg.distributed_matrix",
+    "DistributedMatrix": "mpi.matrix",
     "ElementModel": "elements",
     "ElementType": "elements",
     "GroupType": "elements",
@@ -31,9 +33,11 @@ _HOMES = {
 }
 __all__ = sorted(_HOMES.keys() - {"DistributedMatrix"})  # a star import must not start MPI
 
+moved.install()
+
 
 def __getattr__(name: str) -> Any:
-    if name == "gallery":
+    if name == "gallery" or name in moved.MODULES:
         return import_module(f"{__name__}.gallery")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -4,53 +4,22 @@ from __future__ import annotations
 
 import textwrap
 from dataclasses import asdict, dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 from largepen.arrays import Vector
 from largepen.halt import Status
+from largepen.output.records import Iteration, Progress, Share
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from largepen.files import FilePath
+    from largepen.output.files import FilePath
     from largepen.problem.evaluator import Evaluations
     from largepen.problem.problem import Problem
 
+__all__ = ["Iteration", "Progress", "Result", "Share"]
+
 SUMMARY_WIDTH = 80
-
-
-@dataclass(frozen=True)
-class Iteration:
-    """One row of a solve's history, in the user's units. Counts and seconds are running totals."""
-
-    iteration: int
-    outer_iteration: int
-    method: str
-    fun: float
-    violation: float
-    optimality: float
-    penalty: float
-    cg_iterations: int
-    factorizations: int
-    seconds: float
-
-
-@dataclass(frozen=True)
-class Progress(Iteration):
-    """What a callback receives: a row of the history, and its own copy of the iterate."""
-
-    x: Vector
-    y: Vector
-    notes: tuple[str, ...]
-
-
-class Share(NamedTuple):
-    """Which of how many MPI ranks holds a result's vectors, and the sizes over all of them."""
-
-    rank: int
-    ranks: int
-    total_n: int
-    total_m: int
 
 
 @dataclass(eq=False, repr=False)
@@ -154,9 +123,9 @@ class Result:
 
         The share of an MPI rank goes to ``<path>.<rank>``.
         """
-        from largepen import storage
+        from largepen.output import storage
 
-        storage.save(self, path)
+        storage.save(path, self.to_dict(), vars(self))
 
     @staticmethod
     def load(path: FilePath, problem: Problem | None = None) -> Result:
@@ -174,9 +143,9 @@ class Result:
         ValueError
             If the file is damaged, of a later format, or from another problem.
         """
-        from largepen import storage
+        from largepen.output import storage
 
-        return storage.load(path, problem)
+        return storage.load(path, problem, Result)
 
     def plot(self, path: FilePath | None = None) -> Figure:
         """Draw the objective, the errors, the penalty and the linear algebra, step by step.
@@ -191,6 +160,8 @@ class Result:
         matplotlib.figure.Figure
             It is not registered with pyplot, and opens no window.
         """
-        from largepen import plot
+        from largepen.output import plot
 
-        return plot.draw(self, path)
+        name = self.signature.rpartition(" bounds=")[0]
+        title = f"{name}: {self.status}, by {self.method} with {self.linear_solver}"
+        return plot.draw(self.history, title, path)

@@ -6,7 +6,8 @@ from support import as_operators, assert_solved
 
 import largepen
 from largepen import Status, gallery
-from largepen.methods import auto, barrier
+from largepen.driver import auto
+from largepen.methods.barrier import loop as barrier
 
 
 @pytest.mark.parametrize(

@@ -5,12 +5,12 @@ import pytest
 import scipy.sparse
 
 from largepen.linalg.augmented import NotConvex, Work
-from largepen.linalg.bands import Bands
 from largepen.linalg.cg import Exit, Region
-from largepen.linalg.condensed import CondensedSolver
-from largepen.linalg.condensed_matrix import PRODUCTS_BEFORE_PACKING
+from largepen.linalg.cg.bands import Bands
+from largepen.linalg.cg.condensed import CondensedSolver
+from largepen.linalg.cg.condensed_matrix import PRODUCTS_BEFORE_PACKING
+from largepen.linalg.cg.preconditioners import patterns
 from largepen.linalg.matrices import Operator, SparseMatrix
-from largepen.linalg.preconditioners import patterns
 from largepen.linalg.space import Space
 
 

@@ -8,7 +8,7 @@ from support import as_operators, assert_solved
 
 import largepen
 from largepen import gallery
-from largepen.subproblem import step
+from largepen.trust_region import step
 
 
 @pytest.mark.parametrize("method", ["bcl", "multipliers", "quadratic-penalty"])

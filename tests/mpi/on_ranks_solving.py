@@ -10,7 +10,7 @@ from support import kkt_error
 
 import largepen
 from largepen import gallery
-from largepen.linalg.distributed import DistributedSpace
+from largepen.mpi.space import DistributedSpace
 
 from .spreading import RANK, WORLD, Cut, Spread, assert_same_everywhere, curved, in_step  # noqa: F401
 

@@ -10,8 +10,8 @@ from mpi4py import MPI
 from scipy.sparse.linalg import LinearOperator
 
 import largepen
-from largepen.linalg.communication import channels_of
-from largepen.linalg.distributed import DistributedSpace
+from largepen.mpi.communication import channels_of
+from largepen.mpi.space import DistributedSpace
 
 WORLD = MPI.COMM_WORLD
 RANK = WORLD.rank

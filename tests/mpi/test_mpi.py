@@ -32,7 +32,7 @@ largepen.solve(largepen.Problem(sum, [1.0], gradient=gradient, comm=MPI.COMM_WOR
 BLOCKS_AFTER_RAISING = """
 import ctypes
 from mpi4py import MPI
-from largepen.linalg.distributed import DistributedSpace
+from largepen.mpi.space import DistributedSpace
 
 space = DistributedSpace(MPI.COMM_WORLD)
 if space.rank == 1:

@@ -4,7 +4,7 @@ from penalty.textbook import circle, hs71
 
 import largepen
 from largepen.linalg.space import Space
-from largepen.methods.least_squares import LeastSquares
+from largepen.methods.fletcher.least_squares import LeastSquares
 from largepen.methods.run import Run
 from largepen.options import Options
 

@@ -10,7 +10,7 @@ from rich.live import Live
 from rich.spinner import Spinner
 from rich.table import Table
 
-from largepen.log import COLUMNS, Log, cells
+from largepen.output.log import COLUMNS, Log, cells
 from largepen.result import Progress
 
 MOST_ROWS = 15

@@ -12,14 +12,14 @@ from largepen.cli.arguments import SOLVER_FLAGS
 from largepen.cli.launch import world
 from largepen.cli.loading import load_problem
 from largepen.cli.strict_json import print_json
-from largepen.driver import solve
-from largepen.files import check_writable
+from largepen.driver.solving import solve
 from largepen.linalg.space import Space
-from largepen.log import Log
 from largepen.options import Options
+from largepen.output.files import check_writable
+from largepen.output.log import Log
+from largepen.output.storage import path_on_rank
 from largepen.problem.problem import Problem
 from largepen.result import Result
-from largepen.storage import path_on_rank
 
 # A result's advice is worded for Python.
 SHELL_WORDING = {
@@ -33,7 +33,7 @@ SHELL_WORDING = {
 def run_solve(arguments: Namespace) -> bool:
     if (comm := world()) is None:
         return _solve_and_report(arguments, None, Space())
-    from largepen.linalg.distributed import DistributedSpace
+    from largepen.mpi.space import DistributedSpace
 
     space = DistributedSpace(comm)
     with space.session():
@@ -68,7 +68,7 @@ def _check_destinations(arguments: Namespace) -> None:
         if os.path.isfile(path) and _same_path(path, arguments.problem):
             raise ValueError(f"--{flag} would overwrite the problem's own file, {path}")
     if arguments.plot is not None:
-        from largepen.plot import check_destination
+        from largepen.output.plot import check_destination
 
         check_destination(arguments.plot)
         if any(_same_path(arguments.plot, getattr(arguments, f)) for f in ("output", "checkpoint")):

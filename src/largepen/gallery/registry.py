@@ -78,7 +78,7 @@ def load(name: str, /, *, comm: Any = None, **params: Any) -> Problem:
     if comm is None:
         return builder(name)(**values)
     from largepen.gallery import distributed
-    from largepen.linalg.communication import as_communicator
+    from largepen.mpi.communication import as_communicator
 
     if name not in distributed.__all__:
         choices = " and ".join(distributed.__all__)

@@ -13,7 +13,7 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from largepen.arrays import Vector
-from largepen.driver import solve
+from largepen.driver.solving import solve
 from largepen.halt import Status
 from largepen.options import HESSIANS, LINEAR_SOLVERS, Options
 from largepen.problem import problem as core

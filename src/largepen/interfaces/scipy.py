@@ -9,7 +9,7 @@ import scipy.optimize
 from scipy.optimize import OptimizeResult
 
 from largepen.arrays import Vector
-from largepen.driver import solve
+from largepen.driver.solving import solve
 from largepen.halt import Status
 from largepen.interfaces.scipy_problem import ScipyProblem
 from largepen.result import Progress, Result

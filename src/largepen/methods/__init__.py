@@ -1,4 +1,4 @@
-"""The outer methods, one a file.
+"""The outer methods, a folder for each family, and what they share.
 
 Each is a function ``method(run, point, y) -> Status``. `point` is the start, of the scaled model
 ``point.model``, and y is a scaled estimate of the multipliers, or None. A method passes its start

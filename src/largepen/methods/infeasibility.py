@@ -9,7 +9,7 @@ from largepen.halt import Status
 from largepen.linalg.augmented import AugmentedSolver
 from largepen.methods.run import Run
 from largepen.problem.model import Model, Point, pushed_inside
-from largepen.subproblem.trust_region import Estimate, TrustRegion
+from largepen.trust_region.loop import Estimate, TrustRegion
 
 NEGLIGIBLE_OBJECTIVE = 2.0**-100  # the weight of f, which takes it out of the Hessian too
 STATIONARY = 1e-3  # the gradient of the violation's norm, relative to the size of J

@@ -133,7 +133,7 @@ class _GuardedMultigrid(_Guarded):
 
 
 def _condensed_solver(run: Run) -> AugmentedSolver:
-    from largepen.linalg.condensed import CondensedSolver
+    from largepen.linalg.cg.condensed import CondensedSolver
 
     return CondensedSolver(run.space, run.work, run.options.preconditioner)
 

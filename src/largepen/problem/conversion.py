@@ -58,7 +58,7 @@ def is_petsc(value: Any) -> bool:
 def as_matrix(value: Any, name: str, shape: tuple[int, int], ranks: int = 1) -> Any:
     """A sparse matrix, a linear operator or a 2-D array, of the given shape."""
     if is_petsc(value):
-        from largepen.problem.petsc import matrix_of
+        from largepen.mpi.petsc import matrix_of
 
         value = matrix_of(value, name, ranks)
     if scipy.sparse.issparse(value):

@@ -107,7 +107,7 @@ class PDEHints:
             assert self.state_solver is not None
             name, inverse = "state_solver", self.state_solver(x.copy())
         if is_petsc(inverse):
-            from largepen.problem.petsc import solves_of
+            from largepen.mpi.petsc import solves_of
 
             inverse = solves_of(inverse, f"pde.{name}")
         pair = (inverse.matvec, inverse.rmatvec) if is_operator(inverse) else inverse

@@ -300,8 +300,8 @@ def _ranks_of(comm: Any) -> tuple[Any, Any]:
     if comm is None:
         return None, Space()
     try:
-        from largepen.linalg.communication import as_communicator
-        from largepen.linalg.distributed import DistributedSpace
+        from largepen.mpi.communication import as_communicator
+        from largepen.mpi.space import DistributedSpace
     except ImportError as error:
         raise ImportError(f"comm needs mpi4py: pip install 'largepen[mpi]' ({error})") from error
     comm = as_communicator(comm)

@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 
 from largepen.arrays import Vector
 from largepen.gallery.pde.grid import Grid
-from largepen.linalg.distributed_matrix import DistributedMatrix
+from largepen.mpi.matrix import DistributedMatrix
 
 Entries = tuple[NDArray[np.intp], Vector]  # a column and a value for each row; zero is no entry
 

@@ -11,7 +11,7 @@ from pyamg.relaxation.relaxation import gauss_seidel
 from largepen.arrays import Vector
 from largepen.gallery.distributed.grid import Piece
 from largepen.gallery.pde.grid import Grid
-from largepen.linalg.distributed_matrix import DistributedMatrix
+from largepen.mpi.matrix import DistributedMatrix
 
 LEAST_PIECE = 500  # points of a coarse grid on one rank
 COARSEST_K = 3

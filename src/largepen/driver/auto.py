@@ -1,0 +1,124 @@
+"""Pick a method, and hand over to another when it stalls."""
+
+import itertools
+import math
+
+from largepen.arrays import Vector
+from largepen.driver.registry import run_method
+from largepen.halt import Halt, Status
+from largepen.linalg.matrices import SparseMatrix
+from largepen.methods.infeasibility import has_objective
+from largepen.methods.pde_structure import split_of
+from largepen.methods.run import Iterate, Run
+from largepen.problem.model import Point
+
+FIRST_PATIENCE = 300  # steps in which a method must halve its error; doubled at each handover
+TRUSTED_ERROR = 1e-2  # of a point whose multipliers are worth handing over
+FRUITLESS_ATTEMPTS = 3  # in a row, after which the solve has stalled
+OTHER = {"barrier": "bcl", "bcl": "barrier"}
+RESCUERS = ("exact-penalty", "fletcher")
+LARGEST_RESCUE = 5000  # n + m: their steps are dear
+FAILURES = (Status.STALLED, Status.INFEASIBLE)
+
+
+def solve_auto(run: Run, point: Point, y: Vector | None) -> Status:
+    """Alternate between barrier and bcl, rescaling each time, while either makes progress.
+
+    If the first handover fails too, other methods start again from x0, since the first path may
+    have led into a dead end.
+    """
+    method = _choose(run, point)
+    x0, patience, fruitless = point.x, FIRST_PATIENCE, 0
+    fresh_starts: list[str] = []
+    infeasible: list[Iterate] = []
+    handed_over = False
+    for attempt in itertools.count():
+        before = run.best
+        status, cut_short = _attempt(run, method, point, y, patience)
+        if status not in FAILURES or run.at_round_off():
+            return status
+        assert run.best is not None and run.latest is not None
+        if status is Status.INFEASIBLE and not run.has_been_feasible():
+            infeasible.append(run.latest)
+        if attempt == 0:
+            fresh_starts = [OTHER[method], *_rescuers(run, point)]
+        gained = before is None or run.best.errors.worst < before.errors.worst / 2
+        fruitless = 0 if cut_short or gained else fruitless + 1
+        if not fresh_starts and (infeasible or fruitless >= FRUITLESS_ATTEMPTS):
+            break
+
+        ending = "was too slow" if cut_short else f"ended {status}"
+        told = f"{method} {ending} at step {run.iterations}"
+        descending = cut_short and not run.space.size(run.best.y)  # slowly, but surely
+        if fresh_starts and attempt > 0 and not descending:
+            method, handed_over = fresh_starts.pop(0), False
+            run.note(f"{told}: {method} starts again from x0")
+            point, y = run.start_at(x0), None
+        else:
+            onward = cut_short and (handed_over or attempt == 0)
+            method, handed_over = OTHER.get(method, "barrier"), True
+            run.note(f"{told}: {method} takes over")
+            point, y = _handed_over(run, run.latest if onward else run.best)
+            patience *= 2
+    if not infeasible:
+        return Status.STALLED
+    run.latest = min(infeasible, key=lambda iterate: iterate.errors.violation)
+    return Status.INFEASIBLE
+
+
+def _choose(run: Run, point: Point) -> str:
+    derivatives, options = run.derivatives, run.options
+    model = point.model
+    equalities = run.space.count(model.c_lower == model.c_upper)
+    if equalities > run.space.count(~model.fixed):
+        run.note("bcl: with more equations than unknowns, least squares is the safer way")
+        return "bcl"
+    entries = isinstance(point.jacobian, SparseMatrix) and derivatives.has_stored_hessian(point.x)
+    if options.linear_solver == "ldl" or (entries and options.linear_solver == "auto"):
+        run.note("barrier: the derivatives have entries, so Newton steps can be solved closely")
+        return "barrier"
+    named = options.preconditioner if isinstance(options.preconditioner, str) else None
+    if named in ("auto", "multigrid") and split_of(run, point, entries) is not None:
+        run.note("barrier: the constraints are a PDE, and its steps suit multigrid")
+        return "barrier"
+    run.note("bcl: it keeps the systems that CG must solve well conditioned")
+    return "bcl"
+
+
+def _rescuers(run: Run, point: Point) -> tuple[str, ...]:
+    """The methods that weigh f against c differently enough to be worth a last try."""
+    n, m = run.problem.n, run.problem.m
+    affordable = not run.space.distributed and 0 < m <= LARGEST_RESCUE - n
+    return RESCUERS if affordable and has_objective(point) else ()
+
+
+def _attempt(
+    run: Run, method: str, point: Point, y: Vector | None, patience: int
+) -> tuple[Status, bool]:
+    """Run a method; also say whether it was cut short for want of progress."""
+    least, reached_at = math.inf, run.iterations
+    too_slow = Halt(Status.STALLED)
+
+    def watch(run: Run) -> None:
+        nonlocal least, reached_at
+        assert run.latest is not None
+        if run.latest.errors.worst < least / 2:
+            least, reached_at = run.latest.errors.worst, run.iterations
+        elif run.iterations > reached_at + patience:
+            raise too_slow
+
+    run.observers.append(watch)
+    try:
+        return run_method(method, run, point, y), False
+    except Halt as halt:
+        if halt.status not in FAILURES:
+            raise
+        return halt.status, halt is too_slow
+    finally:
+        run.observers.remove(watch)
+
+
+def _handed_over(run: Run, iterate: Iterate) -> tuple[Point, Vector | None]:
+    point = run.start_at(iterate.x)
+    trusted = iterate.errors.scaled <= TRUSTED_ERROR
+    return point, point.model.from_user(iterate.y) if trusted else None

@@ -1,0 +1,107 @@
+"""Turn the state of a run into a Result, with a message that says what to try next."""
+
+import math
+from dataclasses import replace
+from itertools import chain
+
+import numpy as np
+
+from largepen.arrays import Vector
+from largepen.halt import Status
+from largepen.methods.run import Iterate, Run
+from largepen.output.storage import signature_of
+from largepen.problem.optimality import Errors
+from largepen.result import Result, Share
+
+WORST_CONSTRAINTS_NAMED = 3
+
+MESSAGES = {
+    Status.SOLVED: "The first-order optimality conditions hold",
+    Status.INFEASIBLE: "No feasible point was found: the violation is at a local minimum",
+    Status.UNBOUNDED: "The objective falls without limit",
+    Status.ITERATION_LIMIT: "The iteration limit was reached",
+    Status.TIME_LIMIT: "The time limit was reached",
+    Status.STALLED: "No further progress is possible",
+    Status.EVALUATION_ERROR: "A function could not be evaluated",
+    Status.INTERRUPTED: "The solve was interrupted",
+}
+REMEDIES = {
+    Status.INFEASIBLE: "Check those constraints and the bounds, or try another x0.",
+    Status.UNBOUNDED: "Check the objective's sign, and look for a missing bound or constraint.",
+    Status.ITERATION_LIMIT: "Raise the limit, or continue with warm_start=result.",
+    Status.TIME_LIMIT: "Raise time_limit, or continue with warm_start=result.",
+    Status.STALLED: "Run check_derivatives, rescale the variables, or try a larger tol.",
+    Status.EVALUATION_ERROR: "Choose an x0 and bounds at which every function is finite.",
+    Status.INTERRUPTED: "Continue with warm_start=result.",
+}
+
+
+def result_of(run: Run, iterate: Iterate | None, status: Status, detail: str = "") -> Result:
+    """The result at `iterate`, or at the start if no point could be recorded."""
+    if iterate is None:
+        iterate = _unevaluated_start(run)
+    elif status is Status.INFEASIBLE:
+        detail = _worst_constraints(run, iterate.c)
+    problem, comm = run.problem, run.problem.comm
+    share = None if comm is None else Share(comm.rank, comm.size, problem.total_n, problem.total_m)
+    message = MESSAGES[status] + (f" ({detail})" if detail else "")
+    return Result(
+        x=iterate.x.copy(),
+        y=iterate.y.copy(),
+        z=_bound_multipliers(run, iterate),
+        fun=iterate.fun,
+        status=status,
+        message=f"{message}. {REMEDIES.get(status, '')}".strip(),
+        violation=iterate.errors.violation,
+        optimality=iterate.errors.optimality,
+        method=iterate.method,
+        linear_solver=iterate.linear_solver,
+        penalty=iterate.penalty,
+        iterations=run.iterations,
+        outer_iterations=run.outer_iterations,
+        cg_iterations=run.work.cg_iterations,
+        factorizations=run.work.factorizations,
+        evaluations=replace(run.evaluator.counts),
+        seconds=run.seconds,
+        notes=list(run.notes),
+        history=list(run.history),
+        signature=signature_of(problem),
+        share=share,
+    )
+
+
+def _unevaluated_start(run: Run) -> Iterate:
+    problem, earlier = run.problem, run.options.warm_start
+    x, y = (problem.x0, np.zeros(problem.m)) if earlier is None else (earlier.x, earlier.y)
+    return Iterate(
+        x=np.clip(x, problem.lower, problem.upper),
+        y=y,
+        fun=math.nan,
+        c=np.full(problem.m, math.nan),
+        residual=np.zeros(problem.n),
+        errors=Errors(math.inf, math.inf, math.inf),
+        penalty=math.nan,
+        method=run.method,
+        linear_solver=run.linear_solver,
+    )
+
+
+def _bound_multipliers(run: Run, iterate: Iterate) -> Vector:
+    """What balances ``g + J^T y``, wherever a bound is near enough to hold it back."""
+    x, residual = iterate.x, iterate.residual
+    room = np.where(residual > 0, x - run.problem.lower, run.problem.upper - x)
+    return np.where(room < 1, -residual, 0.0)
+
+
+def _worst_constraints(run: Run, c: Vector) -> str:
+    problem = run.problem
+    excess = np.maximum(problem.c_lower - c, c - problem.c_upper)
+    names, place = problem.constraint_names, f" of rank {run.space.rank}" * run.space.distributed
+    own = [
+        (excess[i], f"c[{i}]{place}" if names is None else names[i])
+        for i in np.argsort(-excess)[:WORST_CONSTRAINTS_NAMED]
+        if excess[i] > run.options.tol
+    ]
+    worst = sorted(chain(*run.space.gather(own)), key=lambda row: -row[0])
+    listed = (f"{name} by {amount:.3g}" for amount, name in worst[:WORST_CONSTRAINTS_NAMED])
+    return "most violated: " + ", ".join(listed) if worst else ""

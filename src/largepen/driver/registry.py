@@ -1,0 +1,25 @@
+"""The table of methods. A method's module is imported on first use."""
+
+from importlib import import_module
+
+from largepen.arrays import Vector
+from largepen.halt import Status
+from largepen.methods.run import Run
+from largepen.problem.model import Point
+
+HOMES = {  # in largepen.methods
+    "barrier": "barrier",
+    "bcl": "lagrangian.bcl",
+    "multipliers": "lagrangian.multipliers",
+    "quadratic-penalty": "lagrangian.quadratic_penalty",
+    "exact-penalty": "linearised.exact_penalty",
+    "lcl": "linearised.lcl",
+    "fletcher": "fletcher",
+}
+
+
+def run_method(name: str, run: Run, point: Point, y: Vector | None) -> Status:
+    """Call ``solve_<name>`` of the method's module."""
+    module = import_module(f"largepen.methods.{HOMES[name]}")
+    run.method = name
+    return Status(getattr(module, f"solve_{name.replace('-', '_')}")(run, point, y))

@@ -1,0 +1,174 @@
+"""`solve`: check the options, run a method, and verify what it returns."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from largepen.arrays import Vector
+from largepen.driver.auto import solve_auto
+from largepen.driver.observers import finish, observers_for
+from largepen.driver.outcome import result_of
+from largepen.driver.registry import run_method
+from largepen.driver.rescaling import solve_to_scale
+from largepen.halt import Halt, Status
+from largepen.linalg.space import Space
+from largepen.methods.run import Iterate, Run
+from largepen.options import Options
+from largepen.problem.conversion import as_vector
+from largepen.problem.model import Model
+from largepen.problem.optimality import kkt_errors
+from largepen.problem.problem import Problem
+from largepen.result import Result
+
+
+def solve(problem: Problem, **options: Any) -> Result:
+    """Find a local minimiser of a problem.
+
+    Parameters
+    ----------
+    problem : Problem
+    method : str, default "auto"
+        "bcl", "barrier", "multipliers", "quadratic-penalty", "exact-penalty", "lcl" or
+        "fletcher". "auto" picks one, and hands over to another if it stalls.
+    linear_solver : {"auto", "cg", "ldl"}
+        "cg" needs products alone; "ldl" factorises the augmented system.
+    tol : float, default 1e-6
+        The largest violation and optimality error that count as solved.
+    time_limit : float, optional
+        Seconds of wall-clock time.
+    max_iterations : int, default 50000
+    max_outer_iterations : int, optional
+        Limits on the steps, and on the subproblems.
+    penalty : float, optional
+        The first mu of ``mu/2 |c|^2``, in the user's units. Giving it turns row scaling off.
+    norm : {1, 2, inf}
+        The norm of the violation in "exact-penalty".
+    y0 : array_like, optional
+        First multipliers.
+    warm_start : Result, optional
+        Start from its x and y.
+    preconditioner : str, LinearOperator or callable, default "auto"
+        For "cg": "none", "diagonal", "band", "incomplete-cholesky", "limited-memory",
+        "multigrid", or your own.
+    hessian_approximation : {"auto", "differences", "sr1", "bfgs"}
+        "auto" uses the problem's own Hessian if it has one.
+    ldl_backend : str, default "auto"
+    scaling : bool, default True
+        Whether to scale the objective and each row by its gradient.
+    callback : callable, optional
+        ``callback(progress)``, at the start and after each step. Return True, or raise
+        StopIteration, to stop.
+    verbose : bool, default False
+        Print a line for each step.
+    checkpoint : path, optional
+    checkpoint_interval : float, default 60
+        Save a Result there this many seconds apart, and at the end.
+
+    Returns
+    -------
+    Result
+        Failing to converge is a status, never an exception. So is Ctrl-C.
+
+    Raises
+    ------
+    TypeError, ValueError
+        For a bad option or a wrong shape. An exception in a callback passes through unchanged.
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a largepen.Problem, not {type(problem).__name__}")
+    if problem.comm is not None:
+        from largepen.mpi.ranks import solve_on_ranks
+
+        return solve_on_ranks(problem, options, _starting_guess, _solve_from)
+    settings = Options.from_keywords(options)
+    guess = _starting_guess(problem, settings)
+    return _solve_from(problem, settings, Space(settings.time_limit), guess)
+
+
+def _solve_from(
+    problem: Problem, settings: Options, space: Space, guess: tuple[Vector, Vector | None]
+) -> Result:
+    run = Run(problem, settings, space)
+    run.observers += observers_for(run)
+    # Overflow and NaN at trial points are routine, and are handled where they arise.
+    with np.errstate(all="ignore"):
+        try:
+            status, detail = _minimise(run, *guess), ""
+        except Halt as halt:
+            status, detail = halt.status, halt.detail
+        except KeyboardInterrupt:
+            status, detail = Status.INTERRUPTED, ""
+        except RuntimeError as error:
+            if _wraps_a_users_stop(error):
+                raise error.__cause__ from None  # type: ignore[misc]
+            raise
+        space.lift_limits()
+        status, final = _verdict(run, status)
+        result = result_of(run, final, status, detail)
+    finish(run, result)
+    return result
+
+
+def _wraps_a_users_stop(error: RuntimeError) -> bool:
+    """Whether Python replaced a callback's StopIteration as it passed a generator of ours."""
+    cause = error.__cause__
+    if not isinstance(cause, StopIteration) or cause.__traceback__ is None:
+        return False
+    return str(cause.__traceback__.tb_frame.f_globals.get("__name__")).startswith("largepen.")
+
+
+def _starting_guess(problem: Problem, options: Options) -> tuple[Vector, Vector | None]:
+    x, y = problem.x0, None
+    if (earlier := options.warm_start) is not None:
+        x = as_vector(earlier.x, "warm_start.x", problem.n)
+        y = as_vector(earlier.y, "warm_start.y", problem.m)
+    if options.y0 is not None:
+        scalar = np.ndim(options.y0) == 0
+        y = as_vector(np.full(problem.m, options.y0) if scalar else options.y0, "y0", problem.m)
+    if y is not None and not np.isfinite(y).all():
+        raise ValueError("the first multipliers, from y0 or warm_start, must be finite")
+    return x, y
+
+
+def _minimise(run: Run, x: Vector, y: Vector | None) -> Status:
+    point = run.start_at(x)
+    y = None if y is None else point.model.from_user(y)
+    earlier = run.options.warm_start
+    if earlier is not None and earlier.success and y is not None:
+        # The same errors as before mean the same problem, whose scale need not be judged again.
+        errors = kkt_errors(point, y, point.lagrangian_gradient(y))
+        before = earlier.fun, earlier.violation, earlier.optimality
+        now = point.f / point.model.objective_scale, errors.violation, errors.optimality
+        same = np.allclose(now, before, rtol=1e-9, atol=1e-14 * min(1.0, abs(earlier.fun)))
+        if same and errors.unscaled <= run.options.tol:
+            run.method, run.linear_solver = earlier.method, earlier.linear_solver
+            run.note("the warm start is already a solution")
+            run.record(point, y, earlier.penalty * point.model.objective_scale)
+            return Status.SOLVED
+    name = run.options.method
+    method = solve_auto if name == "auto" else partial(run_method, name)
+    return solve_to_scale(method, run, point, y)
+
+
+def _verdict(run: Run, status: Status) -> tuple[Status, Iterate | None]:
+    """The status to report, and the point that goes with it."""
+    best, tol = run.best, run.options.tol
+    if status is Status.INFEASIBLE and run.has_been_feasible():
+        status = Status.STALLED
+    if best is None or status in (Status.ITERATION_LIMIT, Status.UNBOUNDED, Status.INFEASIBLE):
+        return status, run.latest
+    if status is Status.SOLVED or (status is Status.STALLED and run.at_round_off()):
+        best = _recomputed(run, best)
+        return Status.SOLVED if best.errors.unscaled <= tol else Status.STALLED, best
+    return status, best
+
+
+def _recomputed(run: Run, iterate: Iterate) -> Iterate:
+    """The iterate, judged afresh in the user's units. This leaves a stateful model there."""
+    point = Model(run.derivatives, 1.0, np.ones(run.problem.m)).evaluate(iterate.x)
+    point.jacobian = run.evaluator.jacobian(point.x)
+    residual = point.lagrangian_gradient(iterate.y)
+    errors = kkt_errors(point, iterate.y, residual)._replace(scaled=iterate.errors.scaled)
+    return replace(iterate, fun=point.f, residual=residual, errors=errors)

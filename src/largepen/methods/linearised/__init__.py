@@ -1,0 +1,1 @@
+"""The methods that linearise the constraints, and their elastic subproblem."""

@@ -1,0 +1,80 @@
+"""Notice that a method of linearised subproblems is stuck, and restart it or end the solve."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from largepen.arrays import Vector
+from largepen.halt import Halt, Status
+from largepen.linalg.augmented import AugmentedSolver
+from largepen.linalg.cg.condensed import CondensedSolver
+from largepen.methods.infeasibility import restore_feasibility
+from largepen.methods.run import Run
+from largepen.problem.model import Point
+
+ERROR_GAIN = 0.9  # the error must fall by this factor to count as progress
+PATIENCE = 15  # subproblems in a row without progress
+MOST_RESTARTS = 2
+DIVERGED_OBJECTIVE, DIVERGED_X = -1e14, 1e12  # together; further out, steps drown in round-off
+
+
+class Setback(NamedTuple):
+    """Where a method got stuck, and whether no step there reduces the linearised violation."""
+
+    point: Point
+    y: Vector
+    mu: float
+    irreducible: bool
+
+
+class Setbacks:
+    """Counts idle subproblems. `solver` is the direct solver, or None for CG."""
+
+    def __init__(self, run: Run, start: Point, solver: AugmentedSolver | None) -> None:
+        self._run, self._start, self._model = run, start.x, start.model
+        self._solver = solver or CondensedSolver(run.space, run.work, run.options.preconditioner)
+        self._least_error, self._idle, self._restarts = math.inf, 0, 0
+
+    @property
+    def error(self) -> float:
+        """The error of the latest iterate."""
+        assert self._run.latest is not None
+        return self._run.latest.errors.worst
+
+    def is_stuck(self, descended: bool) -> bool:
+        """Count a subproblem, which lowered the method's own measure of progress or did not."""
+        if self._has_diverged():
+            raise Halt(Status.UNBOUNDED)
+        error = self.error
+        self._idle = 0 if descended or error < ERROR_GAIN * self._least_error else self._idle + 1
+        self._least_error = min(self._least_error, error)
+        return self._idle > PATIENCE
+
+    def restart(self, setback: Setback) -> Point:
+        """A feasible point to go on from. Halts with the verdict if there is no use in one."""
+        run, (point, y, mu, irreducible) = self._run, setback
+        if self._restarts >= MOST_RESTARTS or run.at_round_off():
+            raise Halt(Status.STALLED)
+        self._least_error, self._idle, self._restarts = math.inf, 0, self._restarts + 1
+        was_feasible = run.has_been_feasible()
+        found, status = restore_feasibility(run, self._solver, point, self._start, mu)
+        if status is None:
+            return found
+        if status is Status.SOLVED:
+            raise Halt(status)
+        if was_feasible:
+            raise Halt(Status.STALLED)
+        if irreducible:
+            run.record(point, y, mu)
+        raise Halt(Status.INFEASIBLE if irreducible else status)
+
+    def _has_diverged(self) -> bool:
+        """Whether f is very low at a feasible x, far out where no bound will stop it."""
+        run, model, latest = self._run, self._model, self._run.latest
+        assert latest is not None
+        if latest.fun * model.objective_scale > DIVERGED_OBJECTIVE:
+            return False
+        unchecked = np.isinf(np.where(latest.x > 0, model.upper, model.lower))
+        far = run.space.max_norm(latest.x * unchecked) > DIVERGED_X
+        return far and latest.errors.violation <= run.blur(latest.x)

@@ -1,0 +1,1 @@
+"""Problems spread over MPI ranks. Nothing here is imported until a problem has a `comm`."""

@@ -1,0 +1,40 @@
+"""The plain records that results, logs, files and pictures are made of."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from largepen.arrays import Vector
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """One row of a solve's history, in the user's units. Counts and seconds are running totals."""
+
+    iteration: int
+    outer_iteration: int
+    method: str
+    fun: float
+    violation: float
+    optimality: float
+    penalty: float
+    cg_iterations: int
+    factorizations: int
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Progress(Iteration):
+    """What a callback receives: a row of the history, and its own copy of the iterate."""
+
+    x: Vector
+    y: Vector
+    notes: tuple[str, ...]
+
+
+class Share(NamedTuple):
+    """Which of how many MPI ranks holds a result's vectors, and the sizes over all of them."""
+
+    rank: int
+    ranks: int
+    total_n: int
+    total_m: int

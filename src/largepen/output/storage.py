@@ -1,0 +1,139 @@
+"""Results on disk: a NumPy archive of vectors and history columns, with a JSON header."""
+
+import json
+import math
+import os
+import zlib
+from dataclasses import fields
+from typing import Any, BinaryIO, TypeVar
+
+import numpy as np
+
+from largepen.halt import Status
+from largepen.output.files import FilePath, replacing
+from largepen.output.records import Iteration, Share
+from largepen.problem.evaluator import Evaluations
+from largepen.problem.problem import Problem
+
+Saved = TypeVar("Saved")
+Fields = dict[str, Any]  # of a result, by name
+
+FORMAT = "largepen result"
+VERSION = 1  # raise it when a field changes meaning or goes, and keep reading the old files
+VECTORS = ("x", "y", "z")
+COLUMNS = tuple(field.name for field in fields(Iteration))
+VALUE_TOLERANCE = 1e-7  # another machine may round a problem's functions differently
+
+
+def signature_of(problem: Problem) -> str:
+    """What tells one problem from another without evaluating either."""
+    checksum = 0
+    for bound in (problem.lower, problem.upper, problem.c_lower, problem.c_upper):
+        # Single precision hides the last bits, in which computed bounds vary between machines.
+        with np.errstate(over="ignore", under="ignore"):
+            checksum = zlib.crc32(bound.astype("<f4").data, checksum)
+    return f"{problem.name} n={problem.n} m={problem.m} bounds={checksum:08x}".strip()
+
+
+def path_on_rank(path: FilePath, problem: Problem) -> str:
+    """The file that holds this rank's share of a result."""
+    return os.fspath(path) if problem.comm is None else _share_path(path, problem.comm.rank)
+
+
+def _share_path(path: FilePath, rank: int) -> str:
+    return f"{os.fspath(path)}.{rank}"
+
+
+def save(path: FilePath, scalars: Fields, result: Fields) -> None:
+    """Write the `scalars` as the header, and the vectors and history of `result` beside it."""
+    header = {"format": FORMAT, "version": VERSION, **scalars}
+    if result["share"] is not None:
+        path = _share_path(path, result["share"].rank)
+    arrays = {name: result[name] for name in VECTORS}
+    for name in COLUMNS:
+        arrays[f"history_{name}"] = np.array([getattr(row, name) for row in result["history"]])
+    with replacing(path) as file:
+        np.savez(file, header=np.array(json.dumps(header).encode()), **arrays)
+
+
+def load(path: FilePath, problem: Problem | None, kind: type[Saved]) -> Saved:
+    """Read a file into the dataclass `kind`, and check that it belongs to the problem."""
+    if problem is None:
+        return kind(**_load_file(path, kind))
+    saved = problem.space.together(_load_share, path_on_rank(path, problem), problem, kind)
+    stamps = problem.space.gather((saved["iterations"], repr(saved["fun"]), saved["status"]))
+    if len(set(stamps)) > 1:
+        # The job died while its ranks wrote. Their slices still make a good place to start.
+        message = "The ranks saved their shares at different iterations."
+        saved.update(fun=math.nan, status=Status.INTERRUPTED, message=message)
+    elif difference := _changed_value(saved, problem):
+        raise ValueError(f"{path} was saved from a different problem: {difference}")
+    return kind(**saved)
+
+
+def _load_share(path: str, problem: Problem, kind: type) -> Fields:
+    saved, signature = _load_file(path, kind), signature_of(problem)
+    saved_on = 1 if saved["share"] is None else saved["share"].ranks
+    ranks = 1 if problem.comm is None else problem.comm.size
+    if saved_on != ranks:
+        raise ValueError(f"{path} was saved on {saved_on} ranks, and cannot be read on {ranks}")
+    if saved["signature"] != signature:
+        raise ValueError(
+            f"{path} was saved from a different problem: "
+            f"it is of '{saved['signature']}', not of '{signature}'"
+        )
+    return saved
+
+
+def _load_file(path: FilePath, kind: type) -> Fields:
+    with open(path, "rb") as file:
+        try:
+            header, arrays = _read(file)
+            saved = _assemble(header, arrays, kind) if header["version"] <= VERSION else None
+        except Exception as error:  # the decoders of zip, npy and JSON raise a dozen kinds
+            raise ValueError(f"{path} is damaged, or is not a saved result") from error
+    if saved is None:
+        raise ValueError(
+            f"{path} has format version {header['version']}, but this largepen reads only up to "
+            f"version {VERSION}; upgrade it"
+        )
+    return saved
+
+
+def _read(file: BinaryIO) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+        if archive.zip is None or archive.zip.testzip() is not None:
+            raise ValueError("a checksum is wrong")
+        arrays = dict(archive)
+    header = json.loads(arrays["header"].item())
+    if header["format"] != FORMAT:
+        raise ValueError("the header is of another format")
+    return header, arrays
+
+
+def _assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], kind: type) -> Fields:
+    x, y, z = (arrays[name].astype(float, casting="equiv") for name in VECTORS)
+    if x.ndim != 1 or y.ndim != 1 or z.shape != x.shape:
+        raise ValueError("the vectors have the wrong shapes")
+    rows = zip(*(arrays[f"history_{name}"].tolist() for name in COLUMNS), strict=True)
+    values = {field.name: header[field.name] for field in fields(kind) if field.name in header}
+    values["status"] = Status(header["status"])
+    values["evaluations"] = Evaluations(**header["evaluations"])
+    values["share"] = Share(**header["share"]) if header.get("share") else None
+    return vars(kind(x=x, y=y, z=z, history=[Iteration(*row) for row in rows], **values))
+
+
+def _changed_value(saved: Fields, problem: Problem) -> str:
+    """How the problem's values differ from those behind the result, or nothing."""
+    if not math.isfinite(saved["fun"]):
+        return ""
+    space, x = problem.space, saved["x"]
+    fun, c = problem.objective(x), space.together(problem.constraints, x)
+    violation = space.max(np.maximum(problem.c_lower - c, c - problem.c_upper).max(initial=0.0))
+    for name, then, now, floor in (
+        ("objective", saved["fun"], fun, VALUE_TOLERANCE**2),
+        ("violation", saved["violation"], violation, VALUE_TOLERANCE),
+    ):
+        if not math.isclose(then, now, rel_tol=VALUE_TOLERANCE, abs_tol=floor):
+            return f"the {name} at its point was {then:.9g}, and is now {now:.9g}"
+    return ""
