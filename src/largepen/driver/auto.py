@@ -4,11 +4,10 @@ import itertools
 import math
 
 from largepen.arrays import Vector
+from largepen.driver.choice import first_method
 from largepen.driver.registry import run_method
 from largepen.halt import Halt, Status
-from largepen.linalg.matrices import SparseMatrix
 from largepen.methods.infeasibility import has_objective
-from largepen.methods.pde_structure import split_of
 from largepen.methods.run import Iterate, Run
 from largepen.problem.model import Point
 
@@ -27,7 +26,7 @@ def solve_auto(run: Run, point: Point, y: Vector | None) -> Status:
     If the first handover fails too, other methods start again from x0, since the first path may
     have led into a dead end.
     """
-    method = _choose(run, point)
+    method = first_method(run, point)
     x0, patience, fruitless = point.x, FIRST_PATIENCE, 0
     fresh_starts: list[str] = []
     infeasible: list[Iterate] = []
@@ -64,25 +63,6 @@ def solve_auto(run: Run, point: Point, y: Vector | None) -> Status:
         return Status.STALLED
     run.latest = min(infeasible, key=lambda iterate: iterate.errors.violation)
     return Status.INFEASIBLE
-
-
-def _choose(run: Run, point: Point) -> str:
-    derivatives, options = run.derivatives, run.options
-    model = point.model
-    equalities = run.space.count(model.c_lower == model.c_upper)
-    if equalities > run.space.count(~model.fixed):
-        run.note("bcl: with more equations than unknowns, least squares is the safer way")
-        return "bcl"
-    entries = isinstance(point.jacobian, SparseMatrix) and derivatives.has_stored_hessian(point.x)
-    if options.linear_solver == "ldl" or (entries and options.linear_solver == "auto"):
-        run.note("barrier: the derivatives have entries, so Newton steps can be solved closely")
-        return "barrier"
-    named = options.preconditioner if isinstance(options.preconditioner, str) else None
-    if named in ("auto", "multigrid") and split_of(run, point, entries) is not None:
-        run.note("barrier: the constraints are a PDE, and its steps suit multigrid")
-        return "barrier"
-    run.note("bcl: it keeps the systems that CG must solve well conditioned")
-    return "bcl"
 
 
 def _rescuers(run: Run, point: Point) -> tuple[str, ...]:

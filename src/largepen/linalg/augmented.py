@@ -11,7 +11,7 @@ with ``D >= 0`` and ``E > 0``. ``D[j] = inf`` holds variable j (``dx[j] = 0``), 
 """
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from largepen.arrays import Vector
 from largepen.linalg.matrices import Matrix
@@ -33,10 +33,32 @@ class SolverUnfit(Exception):
     """This way of solving does not suit the system: too much fill, or a useless preconditioner."""
 
 
+class Abilities(NamedTuple):
+    """What a method may expect of a solver.
+
+    Attributes
+    ----------
+    exact : bool
+        It solves to rounding at little cost, whatever tolerance is asked for.
+    knows_inertia : bool
+        `prepare` detects every system that is not convex.
+    condensed : bool
+        It works on ``H + D + J^T E^-1 J``, which a tiny E makes ill conditioned.
+    """
+
+    exact: bool = False
+    knows_inertia: bool = False
+    condensed: bool = False
+
+
 class AugmentedSolver(Protocol):
     """A direct or iterative solver of successive augmented systems of one size."""
 
-    name: str
+    name: str  # for notes and results alone
+
+    @property
+    def abilities(self) -> Abilities:
+        """They may change in the course of a solve, if one solver hands over to another."""
 
     def prepare(self, hessian: Matrix, jacobian: Matrix, d: Vector, e: Vector) -> None:
         """Factorise, or build the preconditioner. May raise `NotConvex` or `SolverUnfit`."""

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import cached_property
 
 from largepen.arrays import Vector
-from largepen.linalg.augmented import AugmentedSolver, SolverUnfit
+from largepen.linalg.augmented import Abilities, AugmentedSolver, SolverUnfit
 from largepen.linalg.ldl import DirectSolver, Fill
 from largepen.linalg.ldl.factorization import require_memory
 from largepen.linalg.matrices import Matrix, SparseMatrix
@@ -71,6 +71,10 @@ class _Guarded:
     ) -> None:
         self._run, self._solver, self.name = run, solver, solver.name
         self._successor: Callable[[], AugmentedSolver] | None = successor
+
+    @property
+    def abilities(self) -> Abilities:
+        return self._solver.abilities
 
     def prepare(self, hessian: Matrix, jacobian: Matrix, d: Vector, e: Vector) -> None:
         self._system = hessian, jacobian, d, e

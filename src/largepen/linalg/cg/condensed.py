@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from largepen.arrays import Vector
-from largepen.linalg.augmented import NotConvex, Work
+from largepen.linalg.augmented import Abilities, NotConvex, Work
 from largepen.linalg.cg.condensed_matrix import CondensedMatrix
 from largepen.linalg.cg.iteration import Exit, Region, conjugate_gradients
 from largepen.linalg.cg.preconditioners import Preconditioner, choose_preconditioner
@@ -32,6 +32,7 @@ class CondensedSolver:
     """
 
     name = "cg"
+    abilities = Abilities(condensed=True)
 
     def __init__(self, space: Space, work: Work, preconditioner: Any = "auto") -> None:
         self._space, self._work, self._choice = space, work, preconditioner

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from largepen.arrays import Mask, Vector
-from largepen.linalg.augmented import NotConvex, Work
+from largepen.linalg.augmented import Abilities, NotConvex, Work
 from largepen.linalg.ldl.assembly import GrowingPattern, Triangle
 from largepen.linalg.ldl.factorization import Factorization, Fill, require_memory
 from largepen.linalg.ldl.libraries import Cholmod, Dense, Feral
@@ -77,6 +77,7 @@ class DirectSolver:
     """
 
     name = "ldl"
+    abilities = Abilities(exact=True, knows_inertia=True)
 
     def __init__(self, work: Work, fixed: Mask | None = None, backend: str = "auto") -> None:
         if backend not in BACKENDS:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from largepen.arrays import Vector
-from largepen.linalg.augmented import NotConvex, SolverUnfit, Work
+from largepen.linalg.augmented import Abilities, NotConvex, SolverUnfit, Work
 from largepen.linalg.matrices import Matrix
 from largepen.linalg.multigrid.gmres import gmres
 from largepen.linalg.multigrid.preconditioner import BlockPreconditioner
@@ -39,6 +39,7 @@ class MultigridSolver:
     """
 
     name = "multigrid"
+    abilities = Abilities()
 
     def __init__(
         self,

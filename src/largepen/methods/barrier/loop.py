@@ -35,7 +35,7 @@ def solve_barrier(run: Run, point: Point, y: Vector | None) -> Status:
     path = _first_path(run, point, y)
     sigma = 1 / run.first_penalty(point.model, FIRST_PENALTY)
     # A tiny sigma would ruin CG on the condensed system, and would ignore the user's penalty.
-    fast = path.newton.solver.name != "cg" and run.options.penalty is None
+    fast = not path.newton.solver.abilities.condensed and run.options.penalty is None
     path.record(first_sigma(path.here) if fast else sigma)
     status = _follow(path, sigma, fast)
     if status is Status.STALLED and _passes_with_small_multipliers(path, sigma):
@@ -82,7 +82,7 @@ def _passes_with_small_multipliers(path: Path, sigma: float) -> bool:
     """Dependent rows let y grow until its rounding errors alone fail the test."""
     here, solver = path.here, path.newton.solver
     huge = path.space.max_norm(here.y) > start.LARGEST_FIRST_MULTIPLIER
-    if not (huge and solver.name == "ldl" and path.is_feasible()):
+    if not (huge and solver.abilities.exact and path.is_feasible()):
         return False
     path.jump(replace(here, y=start.least_squares_multipliers(here, solver, path.hessian())))
     return path.record(sigma)
@@ -104,7 +104,7 @@ def _first_path(run: Run, point: Point, y: Vector | None) -> Path:
     else:
         hessian, only_feasibility = model.hessian(here.point, here.y), False
     solver = augmented_solver(run, here.point, hessian)
-    if y is None and solver.name == "ldl" and model.m and not only_feasibility:
+    if y is None and solver.abilities.exact and model.m and not only_feasibility:
         here = replace(here, y=start.least_squares_multipliers(here, solver, hessian))
         hessian = model.hessian(here.point, here.y)
     return Path(run, here, NewtonSystem(bounds, solver), hessian, tau, only_feasibility)

@@ -78,7 +78,7 @@ def merit_phase(path: Path, sigma: float, goal: float | None = None) -> Status |
         if goal is not None and here.infeasibility <= goal:
             return None
         feasible = path.is_feasible()
-        if feasible and ending is _Ending.STUCK and path.newton.solver.name == "cg":
+        if feasible and ending is _Ending.STUCK and path.newton.solver.abilities.condensed:
             # A large mu magnifies the noise in c and in the products, and is no longer needed.
             merit = replace(merit, sigma=min(sigma, merit.sigma / SIGMA_CUT**2))
         if feasible or here.infeasibility <= max(eta, omega):
@@ -91,7 +91,9 @@ def merit_phase(path: Path, sigma: float, goal: float | None = None) -> Status |
         elif not _minimises_violation(here, merit.sigma):
             u = here.y if path.space.max_norm(here.y) < TRUSTED_MULTIPLIER else merit.u
             merit = Merit(u, SIGMA_CUT * merit.sigma, path.tau)
-        elif nudges < NUDGES and (path.newton.delta or path.newton.solver.name != "ldl"):
+        elif nudges < NUDGES and (
+            path.newton.delta or not path.newton.solver.abilities.knows_inertia
+        ):
             nudges += 1  # it may be a saddle point: only a factorisation can rule that out
             _nudge(path, nudges)
             hopeless = 0

@@ -71,7 +71,7 @@ def _predict_and_correct(path: Path, stuck: bool) -> tuple[Direction, Vector | f
     centring = min(max(reached / (mean * here.bounds.count), 0.0), 1.0) ** 2
 
     floor = TAU_FLOOR * min(mean, 1.0) ** 1.5
-    if newton.solver.name != "multigrid":  # whose residual is mostly the last solve's own error
+    if newton.solver.abilities.exact:  # else the residual is mostly the last solve's own error
         residual = max(here.infeasibility, here.dual_infeasibility)
         floor = max(floor, min(path.tau, TAU_FLOOR * residual))
     ceiling = 0.2 * path.tau if stuck else min(TAU_GROWTH * path.tau, LARGEST_TAU)

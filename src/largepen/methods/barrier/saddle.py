@@ -19,7 +19,7 @@ def leave_saddle(path: Path) -> bool:
     finds the most negative curvature in the null space of the active constraints.
     """
     newton, space, here = path.newton, path.space, path.here
-    if newton.solver.name != "ldl" or newton.delta < LEAST_CURVATURE:
+    if not newton.solver.abilities.knows_inertia or newton.delta < LEAST_CURVATURE:
         return False
     if path.only_feasibility:
         return False
