@@ -42,8 +42,8 @@ def test_a_stalled_method_hands_over_its_best_point(monkeypatch):
             raise barrier.NoDirection
         return hessian(path)
 
-    hessian = barrier.Path.hessian
-    monkeypatch.setattr(barrier.Path, "hessian", give_up_early)
+    hessian = barrier.CentralPath.hessian
+    monkeypatch.setattr(barrier.CentralPath, "hessian", give_up_early)
     result = largepen.solve(problem, callback=starts.append)
     assert_solved(problem, result)
     assert "barrier ended stalled at step 2: bcl takes over" in result.notes

@@ -61,7 +61,7 @@ def solve_auto(run: Run, point: Point, y: Vector | None) -> Status:
             patience *= 2
     if not infeasible:
         return Status.STALLED
-    run.latest = min(infeasible, key=lambda iterate: iterate.errors.violation)
+    run.return_to(min(infeasible, key=lambda iterate: iterate.errors.violation))
     return Status.INFEASIBLE
 
 

@@ -5,7 +5,6 @@ gradient. That size may be far smaller near the solution than at the start.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -77,7 +76,7 @@ def _rejected_solution(run: Run, old: Model, first_gradient: float) -> tuple[Poi
     error = kkt_errors(point, y, point.lagrangian_gradient(y)).scaled
     if error <= LEEWAY * run.options.tol:
         return None
-    run.best = replace(best, errors=best.errors._replace(scaled=error))
+    run.rejudge_best(error)
     return point, y
 
 

@@ -24,7 +24,7 @@ class Curvatures(NamedTuple):
     groups: Vector  # second derivatives of the group functions, scaled
 
 
-class Point:
+class Evaluation:
     """Values and derivatives of all elements and groups at one x.
 
     Each order is stored in one assignment and never changed, so threads that share a point can

@@ -12,7 +12,7 @@ from largepen.arrays import Vector
 from largepen.elements import hessian
 from largepen.elements.partitioned import PartitionedUpdate
 from largepen.elements.patterns import CSRFactory
-from largepen.elements.point import Point
+from largepen.elements.point import Evaluation
 from largepen.elements.structure import Structure
 from largepen.linalg.matrices import SparseMatrix
 from largepen.problem.problem import Problem
@@ -50,7 +50,7 @@ class ElementProblem(Problem):
 
     def __init__(self, structure: Structure, x0: Vector, **description: Any) -> None:
         self._structure = structure
-        self._last: Point | None = None
+        self._last: Evaluation | None = None
         self._assembler: hessian.HessianAssembler | None = None
         self._is_quadratic = structure.has_constant_hessian()
         self._constant_entries: Vector | None = None
@@ -116,11 +116,11 @@ class ElementProblem(Problem):
 
         return approximation
 
-    def _point(self, given: ArrayLike) -> Point:
+    def _point(self, given: ArrayLike) -> Evaluation:
         x = _vector("x", given, self._structure.n)
         point, key = self._last, x.tobytes()  # read once: another thread may replace it
         if point is None or point.key != key:
-            self._last = point = Point(self._structure, x, key)
+            self._last = point = Evaluation(self._structure, x, key)
         return point
 
     @_quietly

@@ -5,7 +5,7 @@ import numpy as np
 from largepen.arrays import Mask
 from largepen.linalg.matrices import SparseMatrix
 
-LONG_ROW = 100  # nonzeros; a longer row of D would fill the sum, so it is left out
+MOST_ROW_ENTRIES = 100  # nonzeros; a longer row of D would fill the sum, so it is left out
 
 
 class GramSum:
@@ -29,7 +29,7 @@ class GramSum:
         """List the pairs of entries that share a row of D, and where each product belongs."""
         self._patterns, n = (hessian.indices, d.indices), hessian.shape[0]
         lengths = np.bincount(d.rows[self._used], minlength=d.shape[0])
-        lengths[lengths > LONG_ROW] = 0
+        lengths[lengths > MOST_ROW_ENTRIES] = 0
         entries = np.flatnonzero(self._used & (lengths[d.rows] > 0))
         rows = d.rows[entries]
         partners, first = lengths[rows], (np.cumsum(lengths) - lengths)[rows]

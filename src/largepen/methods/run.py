@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -45,7 +45,6 @@ class Run:
     ----------
     method, linear_solver : str
         What is running now. `linear_solver` is "cg" or "ldl".
-    latest, best : Iterate or None
     observers : list of callable
         Each is called with this run after every recorded iterate.
     """
@@ -58,14 +57,33 @@ class Run:
         self.evaluator = Evaluator(problem, space)
         self.derivatives = Derivatives(self.evaluator, options.hessian_approximation)
         self.method, self.linear_solver = options.method, options.linear_solver
-        self.iterations = self.outer_iterations = 0
+        self._outer_iterations = 0
+        self._counted_in: Run | None = None
         self.history: list[Iteration] = []
         self.notes: list[str] = []
         self.observers: list[Callable[[Run], None]] = []
-        self.latest: Iterate | None = None
-        self.best: Iterate | None = None
+        self._latest: Iterate | None = None
+        self._best: Iterate | None = None
         self._left_solution = self._feasible = False
         self._started = time.perf_counter()
+
+    @property
+    def latest(self) -> Iterate | None:
+        """The iterate recorded last."""
+        return self._latest
+
+    @property
+    def best(self) -> Iterate | None:
+        """The iterate to return, unless the solve ends with a verdict on the latest."""
+        return self._best
+
+    @property
+    def iterations(self) -> int:
+        return max(len(self.history) - 1, 0)
+
+    @property
+    def outer_iterations(self) -> int:
+        return self._outer_iterations
 
     @property
     def seconds(self) -> float:
@@ -106,7 +124,7 @@ class Run:
             y, residual = np.zeros_like(y), point.gradient
             errors = kkt_errors(point, y, residual)
         scale = model.objective_scale
-        self.latest = latest = Iterate(
+        self._latest = latest = Iterate(
             point.x,
             model.to_user(y),
             point.f / scale,
@@ -118,28 +136,45 @@ class Run:
             self.linear_solver,
         )
         if self._improves(latest):
-            self.best, self._left_solution = latest, False
+            self._best, self._left_solution = latest, False
         if not self._feasible and errors.violation <= tol:
             self._feasible = self.space.max_norm(point.excess) <= tol  # in the scaled rows too
-        self.iterations = len(self.history)
         self.history.append(self._row(latest))
         for observe in self.observers:
             observe(self)
         solved = errors.worst <= tol
         if not solved:
-            if point.f < UNBOUNDED_OBJECTIVE and errors.violation <= self.blur(point.x):
+            if point.f < UNBOUNDED_OBJECTIVE and errors.violation <= self.violation_from_rounding(
+                point.x
+            ):
                 raise Halt(Status.UNBOUNDED)
             self.space.poll()
         if self.iterations >= self.options.max_iterations:
             raise Halt(Status.SOLVED if solved else Status.ITERATION_LIMIT)
         return solved
 
-    def end_outer_iteration(self) -> None:
-        """Count a solved subproblem, after recording its solution. Halt at the limit."""
-        self.outer_iterations += 1
+    def end_outer_iteration(self, solved: bool = False) -> None:
+        """Count a subproblem, after recording its solution. Halt at the limit, unless `solved`."""
+        self._outer_iterations += 1
+        if self._counted_in is not None:
+            self._counted_in.end_outer_iteration(solved)
         limit = self.options.max_outer_iterations
-        if limit is not None and self.outer_iterations >= limit:
+        if not solved and limit is not None and self._outer_iterations >= limit:
             raise Halt(Status.ITERATION_LIMIT)
+
+    def count_outer_iterations_in(self, outer: "Run") -> None:
+        """Let the subproblems of this nested run count as those of the run that made it."""
+        self._counted_in = outer
+
+    def return_to(self, iterate: Iterate) -> None:
+        """Make an earlier iterate the latest, as the evidence for a verdict."""
+        self._latest = iterate
+
+    def rejudge_best(self, scaled_error: float) -> None:
+        """Give the best iterate the error that it has under a new scaling."""
+        best = self._best
+        assert best is not None
+        self._best = replace(best, errors=best.errors._replace(scaled=scaled_error))
 
     def has_been_feasible(self) -> bool:
         """Whether some iterate satisfied the constraints, so that the problem is not infeasible."""
@@ -163,7 +198,7 @@ class Run:
         if text not in self.notes:
             self.notes.append(text)
 
-    def blur(self, x: Vector) -> float:
+    def violation_from_rounding(self, x: Vector) -> float:
         """The violation that round-off alone explains, far from the origin."""
         return self.options.tol + 1e-12 * self.space.max_norm(x)
 
@@ -182,7 +217,7 @@ class Run:
 
     def _row(self, iterate: Iterate) -> Iteration:
         return Iteration(
-            self.iterations,
+            len(self.history),
             self.outer_iterations,
             self.method,
             iterate.fun,

@@ -24,7 +24,7 @@ TOLERANCE = 1e-8
 LEAST_SHIFT, SHIFT_GROWTH = 1e-10, 10.0
 
 
-class Outlook(NamedTuple):
+class PredictedFace(NamedTuple):
     """An interior move, with the multipliers and the bounds that it is heading for."""
 
     move: Move
@@ -33,7 +33,7 @@ class Outlook(NamedTuple):
     at_upper: Mask
 
 
-class _Path:
+class _Iterates:
     """Iterates of v = (d, s), where the slacks s are such that the multipliers are mu (J d - s).
 
     `gaps` and `forces` have a row for the lower bounds of v and one for the upper.
@@ -87,24 +87,24 @@ class _Path:
         return step
 
 
-def interior_outlook(
+def predict_face(
     model: QuadraticModel, solver: AugmentedSolver, radius: float, shift: float, estimate: Vector
-) -> Outlook:
+) -> PredictedFace:
     """Minimise the shifted model over the bounds and a box that stands for the trust region."""
-    path = _Path(model, radius, estimate)
-    count, step = max(model.space.count(path.bounded), 1), 0.5
+    iterates = _Iterates(model, radius, estimate)
+    count, step = max(model.space.count(iterates.bounded), 1), 0.5
     for _ in range(MAX_STEPS):
         model.space.poll()
-        gap = path.duality_gap()
-        if not gap > -GAP_SHARE * path.move.value:
+        gap = iterates.duality_gap()
+        if not gap > -GAP_SHARE * iterates.move.value:
             break
         try:
-            step = path.advance(solver, shift, max((1 - step) ** 2, MIN_CENTRING) * gap / count)
+            step = iterates.advance(solver, shift, max((1 - step) ** 2, MIN_CENTRING) * gap / count)
         except NotConvex:
             shift = max(SHIFT_GROWTH * shift, LEAST_SHIFT)
-    n, d, (low, high) = path.n, path.move.d, path.closing
-    multipliers = path.multipliers * (low | high | path.pinned)[n:]
+    n, d, (low, high) = iterates.n, iterates.move.d, iterates.closing
+    multipliers = iterates.multipliers * (low | high | iterates.pinned)[n:]
     # The other sides of the box are the trust region's.
-    at_lower = low[:n] & (d - model.lower <= 2 * path.gaps[0, :n])
-    at_upper = high[:n] & (model.upper - d <= 2 * path.gaps[1, :n])
-    return Outlook(path.move, multipliers, at_lower, at_upper)
+    at_lower = low[:n] & (d - model.lower <= 2 * iterates.gaps[0, :n])
+    at_upper = high[:n] & (model.upper - d <= 2 * iterates.gaps[1, :n])
+    return PredictedFace(iterates.move, multipliers, at_lower, at_upper)

@@ -14,7 +14,7 @@ import numpy as np
 
 from largepen.arrays import Mask, Vector
 from largepen.trust_region.faces import Faces, NoDirection
-from largepen.trust_region.interior import interior_outlook
+from largepen.trust_region.interior import predict_face
 from largepen.trust_region.quadratic import Move, QuadraticModel
 
 MAX_GUESSES = 20
@@ -81,7 +81,7 @@ def _from_inside(
     model: QuadraticModel, faces: Faces, radius: float, rival: Step, estimate: Vector
 ) -> Step | None:
     """The step by way of the interior, unless that does no better than `rival`."""
-    move, guess, low, high = interior_outlook(model, faces.solver, radius, faces.shift, estimate)
+    move, guess, low, high = predict_face(model, faces.solver, radius, faces.shift, estimate)
     snapped = model.move(np.where(low, model.lower, np.where(high, model.upper, move.d)))
     held = low | high | model.point.model.fixed
     step, optimal = _guess_active_set(model, faces, Step(snapped, guess), held)

@@ -158,9 +158,9 @@ class Interior:
 def _subtract_offset(gap: Vector, offset: Vector, expected: Vector) -> None:
     for i in range(len(gap)):
         gap[i] -= offset[i]
-        blur = RESOLUTION * abs(offset[i]) + 1e-300
-        if gap[i] <= blur:
-            gap[i] = min(expected[i], blur)
+        resolution = RESOLUTION * abs(offset[i]) + 1e-300
+        if gap[i] <= resolution:
+            gap[i] = min(expected[i], resolution)
 
 
 @kernel

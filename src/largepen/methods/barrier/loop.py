@@ -16,7 +16,7 @@ from largepen.methods.barrier.interior import Bounds
 from largepen.methods.barrier.merit_phase import merit_phase
 from largepen.methods.barrier.newton import NewtonSystem, NoDirection
 from largepen.methods.barrier.newton_phase import first_sigma, newton_phase
-from largepen.methods.barrier.path import Arrived, Path
+from largepen.methods.barrier.path import Arrived, CentralPath
 from largepen.methods.barrier.saddle import leave_saddle
 from largepen.methods.infeasibility import has_objective
 from largepen.methods.linear_solvers import augmented_solver
@@ -46,7 +46,7 @@ def solve_barrier(run: Run, point: Point, y: Vector | None) -> Status:
     return status
 
 
-def _follow(path: Path, sigma: float, fast: bool) -> Status:
+def _follow(path: CentralPath, sigma: float, fast: bool) -> Status:
     """Alternate Newton steps with descent on the augmented Lagrangian."""
     first, limit = path.here.point, 10 * max(1.0, path.here.infeasibility)
     goal, status = math.inf, None
@@ -67,7 +67,7 @@ def _follow(path: Path, sigma: float, fast: bool) -> Status:
     return Status.SOLVED if path.solved or status is None else status
 
 
-def _recover(path: Path, point: Point) -> None:
+def _recover(path: CentralPath, point: Point) -> None:
     """Undo what a failed Newton phase leaves behind: tiny gaps and huge multipliers."""
     here = path.here
     if here.error <= NEAR_SOLUTION:
@@ -78,7 +78,7 @@ def _recover(path: Path, point: Point) -> None:
     path.jump(replace(new, y=here.y if sane and point is here.point else np.zeros_like(here.y)))
 
 
-def _passes_with_small_multipliers(path: Path, sigma: float) -> bool:
+def _passes_with_small_multipliers(path: CentralPath, sigma: float) -> bool:
     """Dependent rows let y grow until its rounding errors alone fail the test."""
     here, solver = path.here, path.newton.solver
     huge = path.space.max_norm(here.y) > start.LARGEST_FIRST_MULTIPLIER
@@ -88,7 +88,7 @@ def _passes_with_small_multipliers(path: Path, sigma: float) -> bool:
     return path.record(sigma)
 
 
-def _first_path(run: Run, point: Point, y: Vector | None) -> Path:
+def _first_path(run: Run, point: Point, y: Vector | None) -> CentralPath:
     model = point.model
     bounds = Bounds(model, run.options.tol)
     if y is None:
@@ -107,4 +107,4 @@ def _first_path(run: Run, point: Point, y: Vector | None) -> Path:
     if y is None and solver.abilities.exact and model.m and not only_feasibility:
         here = replace(here, y=start.least_squares_multipliers(here, solver, hessian))
         hessian = model.hessian(here.point, here.y)
-    return Path(run, here, NewtonSystem(bounds, solver), hessian, tau, only_feasibility)
+    return CentralPath(run, here, NewtonSystem(bounds, solver), hessian, tau, only_feasibility)

@@ -15,7 +15,7 @@ from largepen.arrays import Vector
 from largepen.halt import Status
 from largepen.methods.barrier.interior import Interior
 from largepen.methods.barrier.line_search import ARMIJO, ROUND_OFF, Search, backtrack
-from largepen.methods.barrier.path import TINY_STEP, Path
+from largepen.methods.barrier.path import TINY_STEP, CentralPath
 from largepen.methods.barrier.start import recentred
 
 SHORTEST_STEP = 1e-12
@@ -60,7 +60,7 @@ class _Ending(Enum):
     RAN_AWAY = auto()
 
 
-def merit_phase(path: Path, sigma: float, goal: float | None = None) -> Status | None:
+def merit_phase(path: CentralPath, sigma: float, goal: float | None = None) -> Status | None:
     """Advance until the infeasibility is under `goal` (and return None), or to the end."""
     merit = Merit(path.here.y, sigma, path.tau)
     eta = max(path.here.infeasibility, 1e-2)
@@ -103,7 +103,7 @@ def merit_phase(path: Path, sigma: float, goal: float | None = None) -> Status |
     return Status.STALLED
 
 
-def _minimise(path: Path, merit: Merit, omega: float) -> _Ending:
+def _minimise(path: CentralPath, merit: Merit, omega: float) -> _Ending:
     limit, damping = RUNAWAY * max(1.0, path.here.infeasibility), 0.0
     target = min(10 * omega, max(merit.error(path.here) / 2, omega))
     for _ in range(INNER_STEPS):
@@ -131,7 +131,7 @@ def _minimise(path: Path, merit: Merit, omega: float) -> _Ending:
     return _Ending.STUCK
 
 
-def _descend(path: Path, merit: Merit, damping: float) -> tuple[Interior, float] | None:
+def _descend(path: CentralPath, merit: Merit, damping: float) -> tuple[Interior, float] | None:
     """The next point, and the share of the longest step within the bounds that it took."""
     here, newton, space = path.here, path.newton, path.space
     w, error = merit.shifted_residual(here), merit.error(here)
@@ -168,7 +168,7 @@ def _minimises_violation(here: Interior, sigma: float) -> bool:
     return model.space.max_norm(model.project(descent) - point.x) <= 1e-6
 
 
-def _nudge(path: Path, seed: int) -> None:
+def _nudge(path: CentralPath, seed: int) -> None:
     here, model, x = path.here, path.model, path.here.point.x
     room = np.minimum(np.minimum(x - model.lower, model.upper - x), np.maximum(1.0, np.abs(x)))
     point = model.evaluate(x + NUDGE * room * path.space.random(len(x), seed))

@@ -11,7 +11,7 @@ from largepen.arrays import Vector
 from largepen.methods.barrier.filter import Filter
 from largepen.methods.barrier.interior import Direction, Interior
 from largepen.methods.barrier.line_search import Search, backtrack
-from largepen.methods.barrier.path import TINY_STEP, Path
+from largepen.methods.barrier.path import TINY_STEP, CentralPath
 
 FIRST_SIGMA = 1e-8  # divided by m: longer chains of constraints have smaller singular values
 SMALLEST_SIGMA = 1e-20
@@ -32,7 +32,7 @@ def first_sigma(here: Interior) -> float:
     return FIRST_SIGMA / max(1, here.bounds.space.size(here.y))
 
 
-def newton_phase(path: Path) -> None:
+def newton_phase(path: CentralPath) -> None:
     """Advance until progress stops."""
     acceptance, progress = Filter(path.here), _Progress()
     sigma = first_sigma(path.here)
@@ -58,7 +58,7 @@ def newton_phase(path: Path) -> None:
             sigma = max(sigma / 10, SMALLEST_SIGMA)
 
 
-def _predict_and_correct(path: Path, stuck: bool) -> tuple[Direction, Vector | float]:
+def _predict_and_correct(path: CentralPath, stuck: bool) -> tuple[Direction, Vector | float]:
     """Choose tau by how far an affine step gets (Mehrotra); return the step and its target."""
     here, newton, space = path.here, path.newton, path.space
     if not here.bounds.count:
@@ -94,7 +94,7 @@ class _Progress:
         self.stopped = False
         self._error = self._infeasibility = self._f = math.inf
 
-    def note(self, path: Path, length: float) -> None:
+    def note(self, path: CentralPath, length: float) -> None:
         new, f = path.here, path.here.point.f
         self.idle += 1
         if new.error < 0.9 * self._error:

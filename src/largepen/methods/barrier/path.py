@@ -19,7 +19,7 @@ class Arrived(Exception):
     """The path has reached an accurate solution."""
 
 
-class Path:
+class CentralPath:
     """The current point, the barrier parameter tau, and the record of progress.
 
     A first-order test can pass far from the solution of an ill-conditioned problem, such as one

@@ -3,7 +3,7 @@
 import numpy as np
 
 from largepen.linalg.augmented import NotConvex
-from largepen.methods.barrier.path import Path
+from largepen.methods.barrier.path import CentralPath
 from largepen.methods.barrier.start import recentred
 
 INVERSE_ITERATIONS = 12
@@ -12,7 +12,7 @@ DISTANCE = 0.1  # relative to max(1, |x|)
 TAU = 1e-4  # to resume from
 
 
-def leave_saddle(path: Path) -> bool:
+def leave_saddle(path: CentralPath) -> bool:
     """Move the path off a saddle point, and say whether it was on one.
 
     The last factorisation was shifted by delta to make it convex, so inverse iteration with it

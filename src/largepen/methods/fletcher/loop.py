@@ -34,7 +34,7 @@ def solve_fletcher(run: Run, point: Point, y: Vector | None) -> Status:
     mu = run.first_penalty(model, FIRST_PENALTY[run.linear_solver])
     if y is not None and run.record(point, y, mu):
         return Status.SOLVED
-    multipliers, earlier = LeastSquares(run, model), run.outer_iterations
+    multipliers = LeastSquares(run, model)
     problem = _penalised_problem(multipliers, point)
     inner = nested_run(
         run,
@@ -48,20 +48,18 @@ def solve_fletcher(run: Run, point: Point, y: Vector | None) -> Status:
     def record(inner: Run) -> None:
         assert inner.latest is not None
         estimate = multipliers.at(inner.latest.x)
-        run.outer_iterations = earlier + inner.outer_iterations
         if run.record(estimate.point, estimate.y + inner.latest.y, inner.latest.penalty):
             raise Halt(Status.SOLVED)
 
+    inner.count_outer_iterations_in(run)
     inner.observers.append(record)
     try:
         status = _minimise(run, inner, multipliers)
     except Halt as halt:
         if halt.status is not Status.SOLVED:
             raise
-        inner.outer_iterations += 1
+        run.end_outer_iteration(solved=True)
         return Status.SOLVED
-    finally:
-        run.outer_iterations = earlier + inner.outer_iterations
     return Status.STALLED if status is Status.SOLVED else status
 
 

@@ -11,7 +11,7 @@ from largepen.linalg.augmented import AugmentedSolver
 from largepen.linalg.cg.condensed import CondensedSolver
 from largepen.linalg.matrices import Matrix
 from largepen.methods.infeasibility import has_objective, restore_feasibility
-from largepen.methods.lagrangian.watchdog import Watchdog
+from largepen.methods.lagrangian.watchdog import SubproblemProgress
 from largepen.methods.linear_solvers import augmented_solver
 from largepen.methods.run import UNBOUNDED_OBJECTIVE, Run
 from largepen.problem.model import Point
@@ -72,7 +72,9 @@ class Subproblems:
         self._solver = _solver_for(run, point, self._hessian)
         self._region = TrustRegion(self._solver, run.space.size(point.x))
         self._constrained = run.space.size(point.c) > 0
-        self._watchdog = Watchdog(PATIENCE if self._constrained else UNCONSTRAINED_PATIENCE)
+        self._progress = SubproblemProgress(
+            PATIENCE if self._constrained else UNCONSTRAINED_PATIENCE
+        )
         self._feasible: Vector | None = None  # the latest x that was
         self._begun = self._needs_penalty = False
         self._plunges = self._easings = self._restorations = 0
@@ -91,7 +93,7 @@ class Subproblems:
             if (status := self._retreat(x, multipliers)) is not None:
                 return status
         if ending is _Ending.SOLVED:
-            self._run.outer_iterations += 1
+            self._run.end_outer_iteration(solved=True)
             return Status.SOLVED
         self._run.end_outer_iteration()
         residual = slack_residual(self.point, y, self.penalty)
@@ -169,19 +171,19 @@ class Subproblems:
     def _review(self, ending: _Ending) -> Status | None:
         """Act on a violation that will not fall, and on subproblems that achieve nothing."""
         assert self._run.latest is not None
-        errors, watchdog, violation = self._run.latest.errors, self._watchdog, self._violation()
+        errors, progress, violation = self._run.latest.errors, self._progress, self._violation()
         feasible = max(errors.violation, violation) <= self._run.options.tol
         descended = (
             ending is not _Ending.STALLED
             and self.penalty < MAX_PENALTY
             and self._region.decrease > REAL_DECREASE * abs(self.point.f)
         )
-        watchdog.observe(0.0 if feasible else violation, self.penalty, errors.worst, descended)
-        if not feasible and (watchdog.hopeless or watchdog.futile):
+        progress.observe(0.0 if feasible else violation, self.penalty, errors.worst, descended)
+        if not feasible and (progress.hopeless or progress.futile):
             return self._restore()
         if ending is _Ending.STALLED:
             self._region.reset()
-        return Status.STALLED if watchdog.hopeless else None
+        return Status.STALLED if progress.hopeless else None
 
     def _restore(self) -> Status | None:
         """Continue from a feasible point, if one can be found or is known."""
@@ -198,7 +200,7 @@ class Subproblems:
             point = point.model.evaluate(self._feasible)
         self.point, self.multipliers, self._feasible = point, np.zeros(len(point.c)), point.x
         self._needs_penalty, self.infeasibility = False, 0.0
-        self._watchdog.reset()
+        self._progress.reset()
         self._region.reset()
         return None
 

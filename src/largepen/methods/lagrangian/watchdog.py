@@ -6,7 +6,7 @@ FUTILE_GROWTH = 1e4  # of mu: if the violation has not halved meanwhile, it may 
 ERROR_PROGRESS = 0.9
 
 
-class Watchdog:
+class SubproblemProgress:
     """Follows the violation and the optimality error from one subproblem to the next.
 
     Parameters

@@ -45,7 +45,7 @@ class Objective(Protocol):
     def hessian(self, d: Vector) -> Matrix: ...
 
 
-class Step(NamedTuple):
+class ElasticStep(NamedTuple):
     """A subproblem's solution and multipliers, and the excess of the linearised constraints."""
 
     d: Vector
@@ -116,7 +116,7 @@ class Linearisation:
 
     def minimise(
         self, objective: Objective, price: Price, weight: float, y: Vector | None = None
-    ) -> Step:
+    ) -> ElasticStep:
         """Minimise the objective plus the weighted price. A failed solve gives its last point.
 
         The multipliers y, if given, start the solve.
@@ -124,14 +124,14 @@ class Linearisation:
         subproblem = _Subproblem(self, objective, price, weight)
         copies = subproblem.elastics.copies
         d, y = subproblem.solve(y if copies is None else None)
-        return Step(d, y if copies is None else y @ copies, self.excess(d))
+        return ElasticStep(d, y if copies is None else y @ copies, self.excess(d))
 
 
 class _Subproblem:
     """The subproblem in units that suit its solver.
 
     Lengths are divided by `length`, lest every point of a small box pass for a solution, and the
-    objective by ``length * money``. The price of e in these units is `cost`.
+    objective by ``length * slope_unit``. The price of e in these units is `cost`.
     """
 
     def __init__(
@@ -144,14 +144,14 @@ class _Subproblem:
             np.minimum((model.c_lower - rows.c) / self.length, FARTHEST),
             np.maximum((model.c_upper - rows.c) / self.length, -FARTHEST),
         )
-        self.money, self.cost = 1.0, weight * self.length ** (elastics.power - 1)
+        self.slope_unit, self.cost = 1.0, weight * self.length ** (elastics.power - 1)
         if self.method == "bcl":  # e stays on its bound unless it is needed
             self.elastics = replace(elastics, start=np.zeros_like(elastics.start))
             return
         # A barrier needs a price that does not dwarf its own term, and multipliers of e near 1.
         if elastics.power == 1:
-            self.money = max(1.0, weight * model.space.max_norm(elastics.start))
-        stretch, self.cost = (self.cost / self.money) ** (1 / elastics.power), 1.0
+            self.slope_unit = max(1.0, weight * model.space.max_norm(elastics.start))
+        stretch, self.cost = (self.cost / self.slope_unit) ** (1 / elastics.power), 1.0
         self.elastics = replace(
             elastics, columns=elastics.columns / stretch, start=elastics.start * stretch
         )
@@ -162,7 +162,7 @@ class _Subproblem:
         inner = nested_run(run, problem, method=self.method, **self._limits())
         try:
             start = inner.start_at(problem.x0)
-            status = SOLVERS[self.method](inner, start, None if y is None else y / self.money)
+            status = SOLVERS[self.method](inner, start, None if y is None else y / self.slope_unit)
         except Halt as halt:
             status = halt.status
             if status in (Status.TIME_LIMIT, Status.INTERRUPTED):
@@ -170,7 +170,7 @@ class _Subproblem:
         found = inner.best if status is Status.SOLVED else inner.latest
         if found is None:
             return np.zeros_like(point.x), np.zeros(problem.m)
-        return self.length * found.x[: len(point.x)], self.money * found.y
+        return self.length * found.x[: len(point.x)], self.slope_unit * found.y
 
     def _limits(self) -> dict[str, float]:
         """Accuracy is cheap with factors but dear with CG, which is spared it far from the end."""
@@ -179,28 +179,28 @@ class _Subproblem:
             enough = FORCING * min(1.0, run.latest.errors.scaled) ** 2
         primal, dual = needed_accuracy(run, self.rows.point)
         # The subproblem's optimality is relative to its gradient, which includes the cost of e.
-        dilution = self.money * max(1.0, self.cost) ** (2 - self.elastics.power)
-        tol = min(max(primal, enough), max(dual, enough) / dilution)
+        gradient_size = self.slope_unit * max(1.0, self.cost) ** (2 - self.elastics.power)
+        tol = min(max(primal, enough), max(dual, enough) / gradient_size)
         steps = ROUGH_STEPS if enough >= ROUGH_ERROR else MOST_STEPS[self.method]
         return {"tol": max(tol, LEAST_TOLERANCE), "max_iterations": steps}
 
     def _problem(self) -> Problem:
         point, radius, objective = self.rows.point, self.rows.radius, self.objective
-        elastics, length, money, cost = self.elastics, self.length, self.money, self.cost
+        elastics, length, slope_unit, cost = self.elastics, self.length, self.slope_unit, self.cost
         n, count, power = len(point.x), len(elastics.start), elastics.power
         matrix = beside(_copied(point.jacobian, elastics.copies), elastics.columns)
         curvature = np.full(count, cost * (power - 1))
 
         def value(v: Vector) -> float:
             price = cost * np.sum(v[n:] ** power) / power
-            return objective.value(length * v[:n]) / (length * money) + price
+            return objective.value(length * v[:n]) / (length * slope_unit) + price
 
         def gradient(v: Vector) -> Vector:
-            slopes = objective.gradient(length * v[:n]) / money, cost * v[n:] ** (power - 1)
+            slopes = objective.gradient(length * v[:n]) / slope_unit, cost * v[n:] ** (power - 1)
             return np.concatenate(slopes)
 
         def hessian(v: Vector, y: Vector) -> object:
-            return block_diagonal(objective.hessian(length * v[:n]), curvature, length / money)
+            return block_diagonal(objective.hessian(length * v[:n]), curvature, length / slope_unit)
 
         lower = np.maximum(point.model.lower - point.x, -radius) / length
         upper = np.minimum(point.model.upper - point.x, radius) / length

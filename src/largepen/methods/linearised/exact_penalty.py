@@ -13,7 +13,7 @@ import numpy as np
 from largepen.arrays import Vector
 from largepen.halt import Status
 from largepen.methods.linear_solvers import direct_solver
-from largepen.methods.linearised.elastic import FULL_PRICE, Linearisation, Step
+from largepen.methods.linearised.elastic import FULL_PRICE, ElasticStep, Linearisation
 from largepen.methods.linearised.penalty_model import (
     Convexifier,
     PenaltyModel,
@@ -61,7 +61,7 @@ def solve_exact_penalty(run: Run, point: Point, y: Vector | None) -> Status:
             point, y = trial, step.y
             steering.follow_multipliers(model, step)
             if run.record(point, y, steering.mu):
-                run.outer_iterations += 1
+                run.end_outer_iteration(solved=True)
                 return Status.SOLVED
             hessian = convexifier.hessian(point, y)
         if steering.held and (region.is_flat or region.ran_away):
@@ -82,7 +82,7 @@ class _Steering:
         self._run, self.mu, self._cuts = run, mu, 0
         self.held = run.options.penalty is not None
 
-    def step(self, model: PenaltyModel, y: Vector | None) -> tuple[Step, bool]:
+    def step(self, model: PenaltyModel, y: Vector | None) -> tuple[ElasticStep, bool]:
         """The model's minimiser, and whether no step at all can reduce the violation.
 
         mu is raised if the step gains little of the feasibility that the region allows.
@@ -101,7 +101,7 @@ class _Steering:
             step = model.minimiser()
         return step, False
 
-    def follow_multipliers(self, model: PenaltyModel, step: Step) -> None:
+    def follow_multipliers(self, model: PenaltyModel, step: ElasticStep) -> None:
         """After a step that met its linearised constraints, whose y therefore mean something."""
         if self.held or _pays(model, step):
             return
@@ -112,7 +112,7 @@ class _Steering:
             self.mu, self._cuts = max(wanted, self.mu / GROWTH**2), self._cuts + 1
 
 
-def _pays(model: PenaltyModel, step: Step) -> bool:
+def _pays(model: PenaltyModel, step: ElasticStep) -> bool:
     """Whether the step leaves a linearised constraint broken, at the full price of mu."""
     return model.dual_norm(step.y) > FULL_PRICE * model.mu
 
@@ -137,7 +137,7 @@ class _TrustRegion:
         self._recent: deque[tuple[float, float]] = deque(maxlen=MEMORY)  # f and the violation
         self.settled = self.is_flat = self.ran_away = self.has_collapsed = False
 
-    def advance(self, model: PenaltyModel, step: Step) -> Point | None:
+    def advance(self, model: PenaltyModel, step: ElasticStep) -> Point | None:
         """The point that the step, or its second-order correction, leads to, if it is better."""
         point, mu, length = model.rows.point, model.mu, self._space.max_norm(step.d)
         violation = model.norm(point.excess)
@@ -176,12 +176,12 @@ class _TrustRegion:
         self.has_collapsed = self.radius < SMALLEST_RADIUS * max(1.0, self._space.max_norm(point.x))
 
 
-def _is_bent(model: PenaltyModel, step: Step, trial: Point, predicted: float) -> bool:
+def _is_bent(model: PenaltyModel, step: ElasticStep, trial: Point, predicted: float) -> bool:
     """Whether the curvature of the constraints took a fair part of the predicted decrease."""
     return model.mu * (model.norm(trial.excess) - model.norm(step.excess)) > POOR * predicted
 
 
-def _corrected(model: PenaltyModel, step: Step, trial: Point) -> Point:
+def _corrected(model: PenaltyModel, step: ElasticStep, trial: Point) -> Point:
     """Solve again, with c shifted by the error that the linearisation made at the trial point."""
     point = model.rows.point
     rows = replace(model.rows, c=trial.c - point.jacobian.dot(step.d))

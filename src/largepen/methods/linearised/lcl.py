@@ -12,7 +12,7 @@ from largepen.halt import Status
 from largepen.linalg.gram import GramSum
 from largepen.linalg.matrices import Matrix, Operator, SparseMatrix
 from largepen.methods.linear_solvers import direct_solver
-from largepen.methods.linearised.elastic import FULL_PRICE, Linearisation, Step, summed
+from largepen.methods.linearised.elastic import FULL_PRICE, ElasticStep, Linearisation, summed
 from largepen.methods.linearised.penalty_model import attainable_gain, is_irreducible, norm
 from largepen.methods.linearised.setbacks import Setback, Setbacks
 from largepen.methods.run import Run
@@ -116,7 +116,7 @@ def solve_lcl(run: Run, point: Point, y: Vector | None) -> Status:
     while (setback := _iterate(run, point, y, mu, setbacks)) is not None:
         point = setbacks.restart(setback)
         y, mu = np.zeros_like(y), GROWTH * max(mu, FIRST_PENALTY)
-    run.outer_iterations += 1
+    run.end_outer_iteration(solved=True)
     return Status.SOLVED
 
 
@@ -158,7 +158,7 @@ def _iterate(run: Run, point: Point, y: Vector, mu: float, setbacks: Setbacks) -
     return Setback(point, y, mu, irreducible=False)
 
 
-def _was_too_cheap(rows: Linearisation, step: Step, attainable: float) -> bool:
+def _was_too_cheap(rows: Linearisation, step: ElasticStep, attainable: float) -> bool:
     """Whether a step broke constraints that it could have kept, or gained too little on them."""
     space, violation = rows.run.space, _violation(rows.point)
     consistent = violation - attainable <= rows.run.options.tol

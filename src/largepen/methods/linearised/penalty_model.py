@@ -10,7 +10,7 @@ from largepen.arrays import Vector
 from largepen.linalg.augmented import AugmentedSolver, NotConvex
 from largepen.linalg.matrices import Matrix, SparseMatrix
 from largepen.linalg.space import Space
-from largepen.methods.linearised.elastic import Linearisation, Step, largest, squared, summed
+from largepen.methods.linearised.elastic import ElasticStep, Linearisation, largest, squared, summed
 from largepen.problem.model import Point
 
 DUAL_ORDER = {1: math.inf, 2: 2.0, math.inf: 1.0}
@@ -61,10 +61,10 @@ class PenaltyModel:
     def dual_norm(self, y: Vector) -> float:
         return norm(self.quadratic.space, y, DUAL_ORDER[self.order])
 
-    def value(self, step: Step) -> float:
+    def value(self, step: ElasticStep) -> float:
         return self.quadratic.value(step.d) + self.mu * self.norm(step.excess)
 
-    def minimiser(self, y: Vector | None = None) -> Step:
+    def minimiser(self, y: Vector | None = None) -> ElasticStep:
         """The l1 step serves any norm in whose dual ball of radius mu its multipliers lie."""
         step = self.rows.minimise(self.quadratic, summed, self.mu, y)
         if self.order == 1 or self.dual_norm(step.y) <= self.mu:
@@ -73,7 +73,7 @@ class PenaltyModel:
             return self._euclidean_minimiser(step)
         return self.rows.minimise(self.quadratic, largest, self.mu)
 
-    def _euclidean_minimiser(self, first: Step) -> Step:
+    def _euclidean_minimiser(self, first: ElasticStep) -> ElasticStep:
         """Price the excess at ``|excess|^2 / (2 sigma)``, and seek the sigma with ``|y| = mu``."""
         steps, known = [first], (0.0, 1 / self.norm(first.y))
         sigma = (self.norm(self.rows.point.excess) or self.rows.radius) / self.mu

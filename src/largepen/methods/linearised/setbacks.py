@@ -77,4 +77,4 @@ class Setbacks:
             return False
         unchecked = np.isinf(np.where(latest.x > 0, model.upper, model.lower))
         far = run.space.max_norm(latest.x * unchecked) > DIVERGED_X
-        return far and latest.errors.violation <= run.blur(latest.x)
+        return far and latest.errors.violation <= run.violation_from_rounding(latest.x)
