@@ -39,6 +39,9 @@ MODULES = {  # a package stands for the modules in it too
     "methods.watchdog": "methods.lagrangian.watchdog",
     "problem.guarded": "mpi.guards",
     "problem.petsc": "mpi.petsc",
+    "sif.differentiation": "elements.differentiation",
+    "sif.graph": "elements.graph",
+    "sif.tape": "elements.tape",
 }
 
 

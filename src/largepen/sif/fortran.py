@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from largepen.elements.graph import Graph, Operation
 from largepen.sif.errors import SIFError
-from largepen.sif.graph import Graph, Operation
 from largepen.sif.limits import MAX_EXPRESSION_DEPTH
 
 INTEGER, REAL, LOGICAL = "integer", "real", "logical"

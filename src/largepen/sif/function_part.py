@@ -6,14 +6,15 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from largepen.arrays import Vector
+from largepen.elements.differentiation import gradient_of, hessian_of
+from largepen.elements.graph import Graph, GraphTooLarge
+from largepen.elements.tape import Tape
 from largepen.sif import fortran
 from largepen.sif.cards import Card
 from largepen.sif.data_part import Declaration
-from largepen.sif.differentiation import differentiate
 from largepen.sif.errors import SIFError
 from largepen.sif.fortran import INTEGER, LOGICAL, REAL, Term
-from largepen.sif.graph import Graph
-from largepen.sif.tape import Tape
+from largepen.sif.limits import MAX_OPERATIONS
 
 _KINDS = {"I": INTEGER, "R": REAL, "L": LOGICAL}
 _CODES = {"TEMPORARIES": "IRLMF", "GLOBALS": "AIE", "INDIVIDUALS": "TRAIEFGH"}
@@ -37,6 +38,8 @@ class FortranType:
             return compiler.compile(parameters)
         except SIFError as error:
             raise SIFError(error.cause, error.line or compiler.line) from None
+        except GraphTooLarge as error:
+            raise SIFError(str(error), compiler.line) from None
 
 
 #: The elements of a QUADRATIC section.
@@ -135,7 +138,8 @@ class _Compiler:
     """Follows a type's cards in order, keeping the node that each name stands for."""
 
     def __init__(self, kind: FortranType) -> None:
-        self._type, self._graph, self.line = kind, Graph(len(kind.variables)), kind.line
+        self._type, self.line = kind, kind.line
+        self._graph = Graph(len(kind.variables), MAX_OPERATIONS)
         self._terms: dict[str, Term] = {}
         self._unset: dict[int, SIFError] = {}
         self._value: int | None = None
@@ -200,13 +204,7 @@ class _Compiler:
         inputs = (a for node in graph.needed_for(outputs) for a in graph.operations[node][1])
         if unset := self._unset.keys() & {*outputs, *inputs}:
             raise self._unset[min(unset)]
-        variables = range(graph.size)
-        if self._gradient:
-            gradient = [self._gradient.get(i, graph.zero) for i in variables]
-        else:
-            gradient = [differentiate(graph, [value], i)[0] for i in variables]
-        if not hessian:
-            for j in variables:
-                column = differentiate(graph, gradient[: j + 1], j)
-                hessian.update({(i, j): node for i, node in enumerate(column)})
-        return Tape(graph, value, gradient, hessian)
+        gradient = [self._gradient.get(i, graph.zero) for i in range(graph.size)]
+        if not self._gradient:
+            gradient = gradient_of(graph, value)
+        return Tape(graph, value, gradient, hessian or hessian_of(graph, gradient))

@@ -4,7 +4,7 @@ from operator import itemgetter
 from typing import Any
 
 from largepen.arrays import Vector
-from largepen.sif.graph import Graph
+from largepen.elements.graph import Graph
 
 
 class Tape:

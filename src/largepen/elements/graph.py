@@ -4,32 +4,35 @@ Whatever does not depend on a variable is computed as the graph is built. A node
 and always larger than the numbers of its arguments.
 """
 
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
-
-from largepen.sif.errors import SIFError
-from largepen.sif.limits import MAX_OPERATIONS
 
 Operation = Callable[..., Any]
 
 MAX_EXPANDED_POWER = 32  # a smaller whole exponent becomes multiplications
 
 
+class GraphTooLarge(ValueError):
+    """A graph has outgrown the limit that it was given."""
+
+
 class Graph:
     """Nodes 0 to ``size - 1`` are the variables."""
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, max_operations: float = math.inf) -> None:
         self.size = self._count = size
+        self._max_operations = max_operations
         self.operations: dict[int, tuple[Operation, tuple[int, ...]]] = {}
         self.constants: dict[int, Any] = {}
         self._known: dict[Any, int] = {}
         self.zero, self.one = self.constant(0.0), self.constant(1.0)
 
     def new_node(self) -> int:
-        if self._count > MAX_OPERATIONS:
-            raise SIFError(f"a type needs more than {MAX_OPERATIONS:,} operations")
+        if self._count > self._max_operations:
+            raise GraphTooLarge(f"a type needs more than {self._max_operations:,} operations")
         self._count += 1
         return self._count - 1
 
@@ -94,7 +97,7 @@ class Graph:
     def _simplify_choice(self, condition: int, yes: int, no: int) -> int | None:
         if (settled := self.scalar(condition)) is not None or yes == no:
             return yes if settled else no
-        # An I card and an E card on one logical make a single choice.
+        # Nested choices on one condition, as from SIF's I and E cards, are a single choice.
         branches = [yes, no]
         for side, branch in enumerate(branches):
             operation, arguments = self.operations.get(branch, (None, ()))

@@ -1,4 +1,4 @@
-"""Exact derivatives of an expression graph, for the types whose G or H cards are missing."""
+"""Exact derivatives of an expression graph, as further nodes of it."""
 
 import math
 from collections import defaultdict
@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from largepen.sif.graph import Graph
+from largepen.elements.graph import Graph
 
 
 class _Expression(np.lib.mixins.NDArrayOperatorsMixin):
@@ -59,6 +59,9 @@ _RULES: dict[Any, Callable[..., Any]] = {
     np.sinh: lambda f, a, da: np.cosh(a) * da,
     np.cosh: lambda f, a, da: np.sinh(a) * da,
     np.tanh: lambda f, a, da: (1 - f * f) * da,
+    np.arcsinh: lambda f, a, da: da / np.sqrt(a * a + 1),
+    np.arccosh: lambda f, a, da: da / np.sqrt(a * a - 1),
+    np.arctanh: lambda f, a, da: da / (1 - a * a),
 }
 
 
@@ -72,3 +75,13 @@ def differentiate(graph: Graph, outputs: list[int], variable: int) -> list[int]:
             operands = (_Expression(graph, k) for k in (node, *arguments, *inner))
             derivatives[node] = _RULES[operation](*operands).node
     return [derivatives[node] for node in outputs]
+
+
+def gradient_of(graph: Graph, value: int) -> list[int]:
+    return [differentiate(graph, [value], i)[0] for i in range(graph.size)]
+
+
+def hessian_of(graph: Graph, gradient: list[int]) -> dict[tuple[int, int], int]:
+    """The upper triangle."""
+    columns = (differentiate(graph, gradient[: j + 1], j) for j in range(graph.size))
+    return {(i, j): node for j, column in enumerate(columns) for i, node in enumerate(column)}
