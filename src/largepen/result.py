@@ -32,7 +32,7 @@ class Result:
         The point, and the multipliers of the constraints and bounds: ``g + J^T y + z = 0``.
         A multiplier is positive at an upper bound and negative at a lower one.
     fun : float
-        The objective at x.
+        The objective at x, with the file's own sign if the problem came from one that maximises.
     status : Status
     success : bool
         Whether `status` is ``solved``.

@@ -85,7 +85,7 @@ def _facts(problem: Problem) -> dict[str, Any]:
             "jacobian": _matrix_facts(problem.jacobian(x)),
             "hessian": _matrix_facts(problem.hessian(x, np.ones(problem.m)) if exact else None),
             "structure": getattr(problem, "structure", {}),
-            "start": {"objective": f, "violation": violation},
+            "start": {"objective": problem.sense * f, "violation": violation},
             "parameters": getattr(problem, "parameters", {}),
         }
 

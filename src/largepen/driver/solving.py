@@ -120,7 +120,8 @@ def _wraps_a_users_stop(error: RuntimeError) -> bool:
 
 
 def _starting_guess(problem: Problem, options: Options) -> tuple[Vector, Vector | None]:
-    x, y = problem.x0, None
+    problem.refresh()
+    x, y = problem.x0, problem.y0
     if (earlier := options.warm_start) is not None:
         x = as_vector(earlier.x, "warm_start.x", problem.n)
         y = as_vector(earlier.y, "warm_start.y", problem.m)
@@ -139,7 +140,7 @@ def _minimise(run: Run, x: Vector, y: Vector | None) -> Status:
     if earlier is not None and earlier.success and y is not None:
         # The same errors as before mean the same problem, whose scale need not be judged again.
         errors = kkt_errors(point, y, point.lagrangian_gradient(y))
-        before = earlier.fun, earlier.violation, earlier.optimality
+        before = run.problem.sense * earlier.fun, earlier.violation, earlier.optimality
         now = point.f / point.model.objective_scale, errors.violation, errors.optimality
         same = np.allclose(now, before, rtol=1e-9, atol=1e-14 * min(1.0, abs(earlier.fun)))
         if same and errors.unscaled <= run.options.tol:

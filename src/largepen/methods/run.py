@@ -220,7 +220,7 @@ class Run:
             len(self.history),
             self.outer_iterations,
             self.method,
-            iterate.fun,
+            self.problem.sense * iterate.fun,
             iterate.errors.violation,
             iterate.errors.optimality,
             iterate.penalty,

@@ -128,7 +128,7 @@ def _changed_value(saved: Fields, problem: Problem) -> str:
     if not math.isfinite(saved["fun"]):
         return ""
     space, x = problem.space, saved["x"]
-    fun, c = problem.objective(x), space.together(problem.constraints, x)
+    fun, c = problem.sense * problem.objective(x), space.together(problem.constraints, x)
     violation = space.max(np.maximum(problem.c_lower - c, c - problem.c_upper).max(initial=0.0))
     for name, then, now, floor in (
         ("objective", saved["fun"], fun, VALUE_TOLERANCE**2),

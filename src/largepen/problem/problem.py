@@ -70,9 +70,16 @@ class Problem:
     x0, lower, upper, c_lower, c_upper : ndarray
     provided : frozenset of str
         Which of the five functions were given rather than approximated.
+    sense : float
+        -1 if the problem came from a file that maximises. The five functions then belong to the
+        negated objective, and only the `fun` of results and logs has the file's own sign.
+    y0 : ndarray or None
+        First multipliers that came with the problem; the option `y0` overrides them.
     """
 
     partitioned = False  # whether `hessian_approximation` exists
+    sense = 1.0
+    y0: Vector | None = None
 
     def __init__(
         self,
@@ -130,6 +137,9 @@ class Problem:
 
     def __repr__(self) -> str:
         return f"<Problem {self.name}{' ' * bool(self.name)}n={self.n} m={self.m}>"
+
+    def refresh(self) -> None:
+        """Catch up with a model that is kept elsewhere. `solve` calls this first."""
 
     def objective(self, x: ArrayLike) -> float:
         """Return f(x)."""
