@@ -16,8 +16,8 @@ def _card(line):
 def read_text(tmp_path):
     """Read SIF text in which | separates the fields of a data card."""
 
-    def read(text, params=None):
-        path = tmp_path / "T.SIF"
+    def read(text, params=None, name="T.SIF"):
+        path = tmp_path / name
         path.write_text("".join(_card(line) + "\n" for line in text.strip().split("\n")))
         return read_sif(path, params)
 

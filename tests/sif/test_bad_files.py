@@ -167,3 +167,20 @@ def test_mutated_text_gives_a_model_or_a_located_error(problems, tmp_path, seed)
             assert len(digest(problem)) == 1 + 5 * problem.n + problem.m
             refused.append(False)
     assert 0 < sum(refused) < len(refused)
+
+
+def test_combinations_count_against_the_limits(read_text):
+    columns = "NAME\nVARIABLES\n DO|I|1||10000\n X|X(I)\n ND\n"
+    copies = " DO|I|1||10000\n XE|ALL|X(I)|1.0\n DE|COPY|ALL|1.0\n ND\n"
+    with pytest.raises(SIFError, match="line 9: the D groups would copy more than"):
+        read_text(f"{columns}GROUPS\n{copies}ENDATA")
+
+
+@pytest.mark.parametrize(
+    "card", [" AE|A(I,J)||1.0", " AA|A(I,J)|A(I,J)|1.0"], ids=["lanes", "serial"]
+)
+def test_real_arrays_count_against_the_limits(read_text, card):
+    start = " DO|I|1||1\n DO|J|1||4000\n AE|A(I,J)||0.0\n ND\n"
+    nest = f" DO|K|1||4000\n IE|I||1\n DO|J|1||4000\n{card}\n ND\n"
+    with pytest.raises(SIFError, match="would store more than"):
+        read_text(f"NAME\n{start}{nest}VARIABLES\n |X\nENDATA")

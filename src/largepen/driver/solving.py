@@ -91,6 +91,8 @@ def _solve_from(
     problem: Problem, settings: Options, space: Space, guess: tuple[Vector, Vector | None]
 ) -> Result:
     run = Run(problem, settings, space)
+    for note in problem.notes:
+        run.note(note)
     run.observers += observers_for(run)
     # Overflow and NaN at trial points are routine, and are handled where they arise.
     with np.errstate(all="ignore"):

@@ -80,6 +80,7 @@ class Problem:
     partitioned = False  # whether `hessian_approximation` exists
     sense = 1.0
     y0: Vector | None = None
+    notes: tuple[str, ...] = ()  # how the problem differs from its file; each result repeats them
 
     def __init__(
         self,

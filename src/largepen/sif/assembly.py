@@ -8,6 +8,7 @@ from largepen.arrays import Vector
 from largepen.elements import ElementModel
 from largepen.problem.conversion import INFINITE_BOUND
 from largepen.sif.catalogue import Catalogue
+from largepen.sif.combinations import combined
 from largepen.sif.data_part import DataPart, Declaration
 from largepen.sif.errors import SIFError
 from largepen.sif.function_part import PRODUCT, FunctionPart
@@ -75,7 +76,11 @@ class Assembly:
         low, up = (t._replace(first=np.zeros_like(t.first)) for t in (low_defaults, up_defaults))
         (default_lower,), (default_upper,) = _apply_bounds(1, low, up, 0.0, np.inf)
         low, up = (t._replace(first=variables.find(t.first, t.line)) for t in (lows, ups))
-        lower, upper = _apply_bounds(len(variables), low, up, default_lower, default_upper)
+        if self._data.is_mps:
+            lower, upper = _apply_mps_bounds(len(variables), low, up)
+        else:
+            lower, upper = _apply_bounds(len(variables), low, up, default_lower, default_upper)
+        self._limit_binaries(lower, upper)
         crossed = np.flatnonzero(
             (lower > upper) | (lower >= INFINITE_BOUND) | (upper <= -INFINITE_BOUND)
         )
@@ -85,6 +90,12 @@ class Assembly:
             cause = f"{variables.describe(k)} has the empty range [{lower[k]:g}, {upper[k]:g}]"
             raise SIFError(cause, lines.max(initial=variables.lines[k]))
         return lower, upper
+
+    def _limit_binaries(self, lower: Vector, upper: Vector) -> None:
+        integers = self._tables["integer"]
+        binaries = self._variables.find(integers.first, integers.line)[integers.second == 1]
+        lower[binaries] = np.maximum(lower[binaries], 0.0)
+        upper[binaries] = np.minimum(upper[binaries], 1.0)
 
     def _add_groups(self) -> Keys:
         groups, kinds, ranges = self._groups, self._kinds, self._tables["ranges"]
@@ -105,7 +116,7 @@ class Assembly:
             scale=scale[rows],
         )
         numbers[~rows] = self.model.add_objective(
-            int((~rows).sum()), constant=constant[~rows], scale=scale[~rows]
+            int((~rows).sum()), constant=constant[~rows], scale=self._data.sense * scale[~rows]
         )
         return numbers
 
@@ -115,20 +126,13 @@ class Assembly:
         columns = self._variables.find(table.second, table.line)
         self.model.add_linear(self._group_numbers[rows], columns, table.value)
 
-        sources = self._groups.find(combinations.second, combinations.line)
         targets = self._groups.find(combinations.first, combinations.line)
-        parts: dict[int, dict[int, float]] = {}  # of the groups that take part in a combination
-        needed = np.isin(rows, np.append(sources, targets))
-        for row, column, value in zip(
-            rows[needed], columns[needed], table.value[needed], strict=True
-        ):
-            part = parts.setdefault(row, {})
-            part[column] = part.get(column, 0.0) + value
-        for target, source, factor in zip(targets, sources, combinations.value, strict=True):
-            added = {column: factor * value for column, value in parts.get(source, {}).items()}
-            self.model.add_linear(self._group_numbers[target], list(added), list(added.values()))
-            part = parts.setdefault(target, {})
-            part.update({column: part.get(column, 0.0) + value for column, value in added.items()})
+        sources = self._groups.find(combinations.second, combinations.line)
+        rows, columns, values = combined(
+            table._replace(first=rows, second=columns),
+            combinations._replace(first=targets, second=sources),
+        )
+        self.model.add_linear(self._group_numbers[rows], columns, values)
 
     def _types(self, users: Catalogue, declared: dict[str, Declaration]) -> Keys:
         """The place in `declared` of each element's or group's type."""
@@ -201,12 +205,12 @@ class Assembly:
         return values
 
     def _add_quadratic(self) -> None:
-        table = self._tables["quadratic"]
+        table = join([self._tables["quadratic"], _one_triangle(self._tables["qmatrix"])])
         table = table.where(table.value != 0)
         if len(table.line):
             i, j = (self._variables.find(keys, table.line) for keys in (table.first, table.second))
             products = self.model.add_elements(PRODUCT, np.column_stack([i, j]))
-            weights = np.where(i == j, 0.5, 1.0) * table.value
+            weights = self._data.sense * np.where(i == j, 0.5, 1.0) * table.value
             self.model.add_terms(self.model.add_objective(), products, weights)
 
 
@@ -221,6 +225,23 @@ def _apply_bounds(
         lower[ups.first[ups.value == 0]] = -np.inf
     lower[lows.first], upper[ups.first] = lows.value, ups.value
     return lower, upper
+
+
+def _apply_mps_bounds(count: int, lows: Table, ups: Table) -> tuple[Vector, Vector]:
+    """As LP solvers read them today: only a negative UP alone frees the lower bound."""
+    lower, upper = np.zeros(count), np.full(count, np.inf)
+    upper[ups.first] = ups.value
+    lower[upper < 0] = -np.inf
+    lower[lows.first] = lows.value
+    return lower, upper
+
+
+def _one_triangle(table: Table) -> Table:
+    """QMATRIX has both triangles in QPS, and one in SIF: halve the entries that have a mirror."""
+    names, places = np.unique([table.first, table.second], return_inverse=True)
+    i, j = places.reshape(2, -1)
+    mirrored = (i != j) & np.isin(i * len(names) + j, j * len(names) + i)
+    return table._replace(value=np.where(mirrored, 0.5, 1.0) * table.value)
 
 
 def _positions(labels: Keys, count: int) -> list[Keys]:

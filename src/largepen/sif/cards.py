@@ -3,6 +3,7 @@
 import codecs
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 from largepen.sif.errors import SIFError
@@ -22,7 +23,8 @@ _SYNONYMS = {
 }
 _INDICATOR = re.compile(
     r"(NAME|GROUPS|ROWS|CONSTRAINTS|VARIABLES|COLUMNS|CONSTANTS|RHS'?|RANGES|BOUNDS|START +POINT"
-    r"|QUADRATIC|HESSIAN|QUADS|QUADOBJ|QSECTION|ELEMENT +TYPE|ELEMENT +USES|GROUP +TYPE"
+    r"|QUADRATIC|HESSIAN|QUADS|QUADOBJ|QSECTION|QMATRIX|OBJSENSE|OBJNAME"
+    r"|ELEMENT +TYPE|ELEMENT +USES|GROUP +TYPE"
     r"|GROUP +USES|OBJECT +BOUND|ENDATA|ELEMENTS|TEMPORARIES|GLOBALS|INDIVIDUALS|FREE +FORMAT"
     r"|FIXED +FORMAT)S?(?:\s+|$)(\S*)"
 )
@@ -30,6 +32,7 @@ _COMMENT = re.compile(r"(?<= )\$|(?<=^.{14})\$|(?<=^.{39})\$")
 _NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[ED]([+-]?\d+)?|([+-]\d+))?", re.ASCII)
 _LAST_COLUMN = 65
 _FIELDS = ((1, 3), (4, 14), (14, 24), (24, 36), (39, 49), (49, 61), (24, _LAST_COLUMN))
+_NUMBER_FIELDS = _FIELDS[3], _FIELDS[5]
 _EXPRESSION_CODES = "AIEFGH"
 
 
@@ -46,6 +49,8 @@ class Card(NamedTuple):
     field6: str = ""
     expression: str = ""
     settable: bool = False  # marked $-PARAMETER
+    keyword: str = ""  # the section's name, as the file has it
+    overflows: tuple[tuple[str, str], ...] = ()  # numbers too long for a field: cut, and whole
 
     def number(self, text: str, blank: float = 0.0) -> float:
         """Read a numeric field as Fortran does: blanks are ignored and D marks an exponent."""
@@ -56,6 +61,17 @@ class Card(NamedTuple):
             hint = "numbers go in columns 25-36 and 50-61"
             raise SIFError(f"{text!r} is not a number ({hint})", self.line)
         return float(f"{match[1]}e{match[2] or match[3] or 0}")
+
+
+def cut_numbers(parts: dict[str, list[Card]]) -> Iterator[tuple[int, str, str]]:
+    """The line, the text read and the text written, where a field's end changes a number."""
+    for name, cards in parts.items():
+        for card in cards:
+            if card.overflows and (name == "NAME" or card.code == "R"):  # else an expression
+                for cut, whole in card.overflows:
+                    with suppress(SIFError):  # a word, or a remark that follows the number
+                        if card.number(cut) != card.number(whole):
+                            yield card.line, cut, whole
 
 
 def decode(raw: bytes) -> str:
@@ -84,6 +100,9 @@ def split_parts(text: str) -> dict[str, list[Card]]:
         if line.startswith("*") or not line.strip(" \t\f\x1a"):
             continue
         if current is None and not _opens_part(line, parts, number):
+            continue
+        if current and current[-1].section in ("OBJSENSE", "OBJNAME") and not current[-1].field3:
+            current[-1] = current[-1]._replace(field3=line.strip())  # in any column
             continue
         in_data = len(parts) == 1
         for card in _free_cards(number, line, in_data) if free else _fixed_cards(number, line):
@@ -116,7 +135,7 @@ def _opens_part(line: str, parts: dict[str, list[Card]], number: int) -> bool:
 
 def _indicator(number: int, match: re.Match[str]) -> Card:
     keyword = " ".join(match[1].split())
-    return Card(number, _SYNONYMS.get(keyword, keyword), field3=match[2])
+    return Card(number, _SYNONYMS.get(keyword, keyword), field3=match[2], keyword=keyword)
 
 
 def _fixed_cards(number: int, line: str) -> Iterator[Card]:
@@ -128,12 +147,19 @@ def _fixed_cards(number: int, line: str) -> Iterator[Card]:
         yield _indicator(number, match)
         return
     comment = _COMMENT.search(line) if "$" in line else None
-    body = (line[: comment.start()] if comment else line)[:_LAST_COLUMN].rstrip()
+    text = line[: comment.start()] if comment else line
+    body = text[:_LAST_COLUMN].rstrip()
     if "\t" in body:
         raise SIFError("a tab hides which columns the fields are in; use blanks", number)
     if body:
         code, two, three, four, five, six, expression = [body[a:b].strip() for a, b in _FIELDS]
-        yield Card(number, "", code, two, three, four, five, six, expression, "$-PARAMETER" in line)
+        overflows = tuple(
+            (text[a:b].strip(), text[a:b].lstrip() + text[b:].split()[0])
+            for a, b in _NUMBER_FIELDS
+            if text[b - 1 : b].strip() and text[b : b + 1].strip()
+        )
+        fields = code, two, three, four, five, six, expression, "$-PARAMETER" in line
+        yield Card(number, "", *fields, overflows=overflows)
 
 
 def _free_cards(number: int, line: str, in_data: bool) -> Iterator[Card]:
@@ -147,4 +173,7 @@ def _free_cards(number: int, line: str, in_data: bool) -> Iterator[Card]:
             fields = zip(strings + [""] * 6, _FIELDS[:6], strict=False)
             code, two, three, four, five, six = (s[: stop - start] for s, (start, stop) in fields)
             expression, settable = "".join(strings[3:]), "$-PARAMETER" in line
-            yield Card(number, "", code, two, three, four, five, six, expression, settable)
+            numbers = zip((four, six), strings[3::2], strict=False)
+            overflows = tuple((cut, whole) for cut, whole in numbers if cut != whole)
+            kept = code, two, three, four, five, six, expression, settable
+            yield Card(number, "", *kept, overflows=overflows)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from largepen.sif import parameters
+from largepen.sif import mps, parameters
 from largepen.sif.cards import Card
 from largepen.sif.errors import SIFError
 from largepen.sif.limits import MAX_INTEGER, MAX_LOOP_DEPTH, MAX_TYPE_VARIABLES
@@ -24,11 +24,12 @@ from largepen.sif.statements import (
 
 DEFAULT, SCALE = "'DEFAULT'", "'SCALE'"
 _UNUSED = Constant(0)
+_ROW_SECTIONS = "VARIABLES", "CONSTANTS", "RANGES"
 _BOUND_CODES = {
     array_code: code
     for code, letter in zip(("LO", "UP", "FX", "FR", "MI", "PL"), "LUXRMP", strict=True)
     for array_code in (code, "X" + letter, "Z" + letter)
-}
+} | {"LI": "LO", "UI": "UP", "BV": "BV"}
 
 
 @dataclass
@@ -44,8 +45,12 @@ class Declaration:
 class DataPart:
     """The parsed data part, with the values in `overrides` on its settable parameters."""
 
-    def __init__(self, cards: list[Card], overrides: Mapping[str, Any]) -> None:
+    def __init__(
+        self, cards: list[Card], overrides: Mapping[str, Any], is_mps: bool = False
+    ) -> None:
         self.name, self.names, self.last_line = cards[0].field3, Names(cards), cards[-1].line
+        self.is_mps, self.sense = is_mps, mps.sense(cards)
+        self.free_rows = mps.free_rows(cards, is_mps)
         self.program: list[Statement] = []
         self.element_types: dict[str, Declaration] = {}
         self.group_types: dict[str, Declaration] = {}
@@ -71,6 +76,9 @@ class DataPart:
             "BOUNDS": self._bound,
             "START POINT": self._start,
             "QUADRATIC": self._quadratic,
+            "QMATRIX": self._quadratic,
+            "OBJSENSE": self._preamble,
+            "OBJNAME": self._preamble,
             "ELEMENT TYPE": self._declaration,
             "ELEMENT USES": self._element_use,
             "GROUP TYPE": self._declaration,
@@ -176,7 +184,7 @@ class DataPart:
                 yield card.field3, Real(self._name(card, card.field5))
             return
         for name, number in ((card.field3, card.field4), (card.field5, card.field6)):
-            if name:
+            if name and not (name in self.free_rows and self._section in _ROW_SECTIONS):
                 yield name, Constant(card.number(number, blank))
             if name in (DEFAULT, SCALE) and not card.field6:
                 return  # so field 5 can only be a remark
@@ -207,7 +215,7 @@ class DataPart:
         variable = self._name(card, card.field2)
         self._record(card, "variables", variable)
         if self._between_markers or _marks_integer(card):
-            self._record(card, "integer", variable)
+            self._record(card, "integer", variable, Constant("ZERO-ONE" in card.field3))
         if _marks_integer(card) or self._is_remark(card, "GROUPS"):
             return
         for name, value in self._pairs(card):
@@ -244,6 +252,8 @@ class DataPart:
         if not self._in_first_vector(card):
             return
         code, variable = _BOUND_CODES[card.code], self._name(card, card.field3)
+        if card.code in ("LI", "UI", "BV"):
+            self._record(card, "integer", variable, Constant(code == "BV"))
         if code in ("FR", "MI"):
             self._record(card, "lower", variable, Constant(code == "MI"), value=Constant(-math.inf))
         if code in ("FR", "PL"):
@@ -264,7 +274,7 @@ class DataPart:
         self._kind(card, "")
         row = self._name(card, card.field2)
         for name, value in self._pairs(card):
-            self._record(card, "quadratic", row, self._name(card, name), value=value)
+            self._record(card, self._section.lower(), row, self._name(card, name), value=value)
 
     def _declaration(self, card: Card) -> None:
         is_element = self._section == "ELEMENT TYPE"

@@ -12,7 +12,13 @@ import numpy as np
 
 from largepen.arrays import Vector
 from largepen.sif.errors import SIFError
-from largepen.sif.limits import MAX_CARD_EXECUTIONS, MAX_ENTRIES, MAX_INTEGER, MAX_LOOP_PASSES
+from largepen.sif.limits import (
+    MAX_ARRAY_VALUES,
+    MAX_CARD_EXECUTIONS,
+    MAX_ENTRIES,
+    MAX_INTEGER,
+    MAX_LOOP_PASSES,
+)
 from largepen.sif.names import MAX_TAIL, Keys, Names, encode_index, encode_indices
 from largepen.sif.statements import Assignment, Entry, Integer, Loop, Statement, Symbol
 
@@ -60,11 +66,13 @@ def run(program: list[Statement], names: Names) -> dict[str, Table]:
     return defaultdict(lambda: _EMPTY, tables)
 
 
-def _check_size(executions: float, entries: float) -> None:
+def _check_size(executions: float, entries: float, stored: float) -> None:
     if executions > MAX_CARD_EXECUTIONS:
         raise SIFError(_TOO_LONG)
     if entries > MAX_ENTRIES:
         raise SIFError(f"the loops would declare more than {MAX_ENTRIES:,} entries")
+    if stored > MAX_ARRAY_VALUES:
+        raise SIFError(f"the loops would store more than {MAX_ARRAY_VALUES:,} values in arrays")
 
 
 class _Parameters(dict[Symbol, Any]):
@@ -84,7 +92,7 @@ class _Machine:
     """Executes one card at a time."""
 
     def __init__(self, names: Names) -> None:
-        self.line = self.executions = self.entries = 0
+        self.line = self.executions = self.entries = self.stored = 0
         self.values = _Parameters(names)
         self.value_of = self.values.__getitem__
         self.rows: dict[str, list[tuple[Any, ...]]] = defaultdict(list)
@@ -103,7 +111,8 @@ class _Machine:
             raise SIFError(f"this loop would make more than {MAX_LOOP_PASSES:,} passes")
         self.executions += passes * (len(loop.body) + 1)
         self.entries += passes * sum(isinstance(statement, Entry) for statement in loop.body)
-        _check_size(self.executions, self.entries)
+        self.stored += passes * loop.array_stores
+        _check_size(self.executions, self.entries, self.stored)
 
     def flush(self, table: str) -> None:
         if rows := self.rows.pop(table, None):
@@ -137,13 +146,15 @@ class _Machine:
             _Nest(self).run(loop)
             return
         self.charge(loop, passes)
-        executions, entries = self.executions, self.entries
+        executions, entries, stored = self.executions, self.entries, self.stored
         for done in range(passes):
             if done >= FORECAST_PASSES and self.executions - executions > FORECAST_EXECUTIONS:
                 # Halved, because the inner loops may be getting shorter.
                 self.line, factor = loop.line, passes / (2 * done)
                 _check_size(
-                    factor * (self.executions - executions), factor * (self.entries - entries)
+                    factor * (self.executions - executions),
+                    factor * (self.entries - entries),
+                    factor * (self.stored - stored),
                 )
             self.values[loop.index] = first + done * step
             self.run(loop.body)

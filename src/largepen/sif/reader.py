@@ -1,14 +1,15 @@
 """Reading a SIF file: text, cards, statements, tables, and then an element model."""
 
 import os
+import warnings
 from collections.abc import Mapping
 
 import numpy as np
 
 from largepen.elements import ElementProblem
-from largepen.sif import interpreter
+from largepen.sif import interpreter, mps
 from largepen.sif.assembly import Assembly
-from largepen.sif.cards import decode, split_parts
+from largepen.sif.cards import Card, cut_numbers, decode, split_parts
 from largepen.sif.data_part import DataPart
 from largepen.sif.errors import SIFError
 from largepen.sif.function_part import FunctionPart
@@ -41,6 +42,11 @@ def read_sif(
         does not fit it. The message gives the file, the line and the cause.
     OSError
         If the file cannot be opened.
+
+    Warns
+    -----
+    UserWarning
+        If a number is longer than its field, whose end cuts it.
     """
     file = os.fspath(path)
     with open(file, "rb") as stream:
@@ -49,21 +55,33 @@ def read_sif(
         if len(raw) > MAX_FILE_BYTES:
             raise SIFError(f"the file is larger than {MAX_FILE_BYTES // 2**20} MiB")
         with np.errstate(all="ignore"):
-            return _build(decode(raw), params or {})
+            parts = split_parts(decode(raw))
+            problem = _build(parts, params or {}, may_be_mps=file[-4:].upper() != ".SIF")
     except SIFError as error:
         raise SIFError(error.cause, error.line, file) from None
     except MemoryError:
         raise SIFError("the problem does not fit in memory", None, file) from None
+    if cuts := list(cut_numbers(parts)):
+        line, cut, whole = cuts[0]
+        others = f", and so do {len(cuts) - 1} more" * (len(cuts) > 1)
+        text = f"{file}, line {line}: {whole} overflows its field{others}; it is read as {cut}"
+        warnings.warn(text, UserWarning, stacklevel=2)
+    return problem
 
 
-def _build(text: str, params: Mapping[str, float | str]) -> ElementProblem:
-    parts = split_parts(text)
-    data = DataPart(parts["NAME"], params)
+def _build(
+    parts: dict[str, list[Card]], params: Mapping[str, float | str], may_be_mps: bool
+) -> ElementProblem:
+    is_mps = may_be_mps and len(parts) == 1 and mps.is_plain_mps(parts["NAME"])
+    data = DataPart(parts["NAME"], params, is_mps)
     elements = FunctionPart("element", parts.get("ELEMENTS", []), data.element_types)
     groups = FunctionPart("group", parts.get("GROUPS", []), data.group_types)
     tables = interpreter.run(data.program, data.names)
     problem = Assembly(data, tables, elements, groups).model.build()
-    problem.parameters = data.settable
+    problem.parameters, problem.sense = data.settable, data.sense
+    if data.free_rows:
+        problem.notes += (f"{len(data.free_rows)} N rows besides the objective are left out",)
     if relaxed := len(np.unique(tables["integer"].first)):
         problem.structure["integer variables, treated as continuous"] = relaxed
+        problem.notes += (f"{relaxed} integer or binary variables are relaxed to continuous ones",)
     return problem

@@ -96,6 +96,11 @@ class Loop:
         return symbols
 
     @cached_property
+    def array_stores(self) -> int:
+        """How many of the loop's own cards assign an entry of a real array."""
+        return sum(isinstance(s, Assignment) and not _assigned(s) for s in self.body)
+
+    @cached_property
     def is_parallel(self) -> bool:
         """Whether no pass of this loop, or of one inside it, needs an earlier pass."""
         return not _shares_array(self) and _assigns_before_use(self, self.written, set())
