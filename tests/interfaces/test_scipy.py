@@ -104,12 +104,37 @@ def test_multipliers_have_the_signs_of_each_method():
     np.testing.assert_allclose(solve(constraints=DICTS).multipliers, expected, atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:Equality and inequality")
+def test_multipliers_have_an_entry_for_each_finite_side():
+    def multipliers(minimize, n, constraints):
+        answer = minimize(lambda x: np.sum((x - 2) ** 2), np.zeros(n), constraints=constraints)
+        return answer.get("multipliers")
+
+    band = LinearConstraint([1, 1], 0, 1)
+    np.testing.assert_allclose(multipliers(largepen.minimize, 2, band), [0, 3], atol=1e-4)
+    rows = np.eye(5)
+    mixed = [
+        LinearConstraint(rows[:3], [-np.inf, 0, 5], [1.5, 0, 7]),
+        LinearConstraint(rows[3:], [3, -1], [np.inf, 0.5]),
+    ]
+    expected = multipliers(scipy.optimize.minimize, 5, mixed)
+    expected = [-4, 2, 0, 3, 6, 1, 0] if expected is None else expected
+    np.testing.assert_allclose(multipliers(largepen.minimize, 5, mixed), expected, atol=1e-4)
+
+
+def test_a_tolerance_of_zero_asks_for_all_that_can_be_had():
+    result = solve(tol=0, jac=slope)
+    assert result.success and result.optimality <= 1e-8
+
+
 def test_each_callback_signature_is_called_once_a_step():
     seen = []
     for callback in (
         seen.append,
         lambda xk: seen.append(xk),
         lambda xk, state: seen.append(state.x),
+        lambda xk, state=None: seen.append(state.x),
+        lambda xk, log=seen: log.append(xk),
         lambda intermediate_result: seen.append(intermediate_result.x),
     ):
         seen.clear()

@@ -116,6 +116,8 @@ def _translated(options: dict[str, Any]) -> dict[str, Any]:
     settings = {name: value for name, value in options.items() if name not in IGNORED_OPTIONS}
     if (limit := settings.pop("maxiter", None)) is not None:
         settings["max_iterations"] = limit
+    if settings.get("tol") == 0:
+        settings["tol"] = SMALLEST_FTOL
     if (ftol := settings.pop("ftol", None)) is not None:
         settings["tol"] = max(ftol, SMALLEST_FTOL)
     if gtol := settings.pop("gtol", None):
@@ -135,9 +137,10 @@ def _adapted(callback: Callable[..., Any]) -> Callable[[Progress], bool]:
         parameters = inspect.signature(callback).parameters
     except ValueError:  # some built-ins have no signature
         parameters = inspect.Signature().parameters
-    required = sum(
-        p.default is p.empty and p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)
-        for p in parameters.values()
+    positional = [p for p in parameters.values() if p.kind < p.VAR_POSITIONAL]
+    # A default other than None, as in ``lambda x, log=log: ...``, is the caller's own.
+    takes_state = len(positional) > 1 and any(
+        positional[1].default is unset for unset in (None, inspect.Parameter.empty)
     )
 
     def adapted(progress: Progress) -> bool:
@@ -146,7 +149,7 @@ def _adapted(callback: Callable[..., Any]) -> Callable[[Progress], bool]:
         state = _state(progress, progress.iteration)
         if set(parameters) == {"intermediate_result"}:
             return callback(intermediate_result=state)
-        return callback(state.x.copy(), state) if required == 2 else callback(state.x)
+        return callback(state.x.copy(), state) if takes_state else callback(state.x)
 
     return adapted
 
@@ -168,7 +171,6 @@ def _state(at: Progress | Result, iterations: int) -> OptimizeResult:
 
 def _optimize_result(problem: ScipyProblem, result: Result, bounded: bool) -> OptimizeResult:
     gradient, c = _final_values(problem, result)
-    equality = problem.c_lower == problem.c_upper
     answer = _state(result, result.iterations)
     answer.update(
         success=result.success,
@@ -181,10 +183,24 @@ def _optimize_result(problem: ScipyProblem, result: Result, bounded: bool) -> Op
         nhev=result.evaluations.hessian,
         constr=problem.split(c) + [result.x] * bounded,
         v=problem.split(result.y) + [result.z] * bounded,
-        multipliers=-np.concatenate([result.y[equality], result.y[~equality]]),
+        multipliers=_slsqp_multipliers(problem, result.y),
         largepen=result,
     )
     return answer
+
+
+def _slsqp_multipliers(problem: ScipyProblem, y: Vector) -> Vector:
+    """The equalities, and then each constraint's finite lower sides and finite upper sides.
+
+    SciPy moves the inequalities of a constraint that also has equalities to the very end.
+    """
+    equalities, sides, moved = [np.zeros(0)], list[Vector](), list[Vector]()
+    for block, own in zip(problem.blocks, problem.split(y), strict=True):
+        equal = block.lower == block.upper
+        below, above = (np.isfinite(bound) & ~equal for bound in (block.lower, block.upper))
+        equalities.append(-own[equal])
+        (moved if equal.any() else sides).append(np.append(-own[below], own[above]).clip(min=0.0))
+    return np.concatenate(equalities + sides + moved)
 
 
 def _final_values(problem: ScipyProblem, result: Result) -> tuple[Vector, Vector]:
