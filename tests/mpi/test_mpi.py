@@ -101,9 +101,24 @@ def test_the_examples_run():
     assert code == 0 and out.count("solved:") == 2, out + errors
 
 
-def test_the_command_says_what_to_install(monkeypatch, capsys):
-    monkeypatch.setenv("PMI_RANK", "0")
-    monkeypatch.setenv("PMI_SIZE", "2")
+@needs_mpi
+def test_a_launcher_that_gives_only_the_pmix_rank():
+    script = (
+        "import os; from mpi4py import MPI; from largepen.cli import main\n"
+        "for name in ('PMI_RANK', 'OMPI_COMM_WORLD_RANK'): os.environ.pop(name, None)\n"
+        "os.environ['PMIX_RANK'] = str(MPI.COMM_WORLD.rank)\n"
+        "raise SystemExit(main(['solve', 'control2d', '-p', 'k=6', '--json']))"
+    )
+    code, out, errors = launch(2, "-c", script)
+    assert code == 0 and json.loads(out)["share"]["ranks"] == 2, errors
+
+
+@pytest.mark.parametrize(
+    "names", [("PMI_RANK", "PMI_SIZE"), ("PMIX_RANK", "SLURM_STEP_NUM_TASKS"), ("PMIX_RANK",)]
+)
+def test_the_command_says_what_to_install(names, monkeypatch, capsys):
+    for name, value in zip(names, "02", strict=False):
+        monkeypatch.setenv(name, value)
     monkeypatch.setitem(sys.modules, "mpi4py", None)
     assert main(["solve", "control2d"]) == 2
     assert "needs mpi4py" in capsys.readouterr().err

@@ -27,7 +27,7 @@ def _run(argv: Sequence[str] | None) -> int:
     try:
         # Imported only now, so that --help and a mistyped flag are answered at once.
         module = import_module(f"largepen.cli.{arguments.module}")
-        succeeded = getattr(module, f"run_{arguments.command}")(arguments)
+        succeeded = getattr(module, f"run_{arguments.command}".replace("-", "_"))(arguments)
         sys.stdout.flush()
     except BrokenPipeError:  # the reader has gone; spare Python a second failure as it exits
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

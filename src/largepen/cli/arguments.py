@@ -47,13 +47,14 @@ def parser() -> argparse.ArgumentParser:
     check = _command(commands, "check", "describe", "test a problem's derivatives")
     check.add_argument("--seed", type=int, default=0, help="picks the point and the direction")
     _command(commands, "list", "describe", "list the gallery's problems")
+    _command(commands, "warm-up", "warm_up", "compile the kernels now, and keep them on disk")
     return top
 
 
 def _command(commands: Any, name: str, module: str, summary: str) -> argparse.ArgumentParser:
     command = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.")
     command.set_defaults(module=module)
-    if name != "list":
+    if name not in ("list", "warm-up"):
         command.usage = "%(prog)s PROBLEM [-p NAME=VALUE] [options]"
         command.add_argument("problem", metavar="PROBLEM", help="a SIF file or a gallery name")
         command.add_argument(

@@ -1,7 +1,6 @@
 """Every reduction over variables or constraints, so that vectors may be spread over ranks."""
 
 import math
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from largepen.arrays import Mask, Vector
 from largepen.halt import Halt, Status
+from largepen.linalg.compiling import clock
 from largepen.linalg.threads import reducing_kernel, split_range
 
 
@@ -45,7 +45,7 @@ class Space:
     rank = 0
 
     def __init__(self, time_limit: float | None = None) -> None:
-        self.deadline = math.inf if time_limit is None else time.perf_counter() + time_limit
+        self.deadline = math.inf if time_limit is None else clock() + time_limit
 
     def sums(self, *shares: float) -> tuple[float, ...]:
         """Add each of this rank's numbers over all ranks."""
@@ -65,7 +65,7 @@ class Space:
 
     def poll(self) -> None:
         """Halt if time is up. Every loop that may run long calls this."""
-        if time.perf_counter() > self.deadline:
+        if clock() > self.deadline:
             raise Halt(Status.TIME_LIMIT)
 
     def lift_limits(self) -> None:

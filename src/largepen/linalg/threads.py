@@ -6,12 +6,16 @@ count, so that sums are rounded alike everywhere.
 """
 
 import os
+import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future
+from contextlib import suppress
 from contextvars import ContextVar
+from functools import partial
+from queue import SimpleQueue
 from typing import Any, TypeVar, cast
 
-import numba
+from largepen.linalg.compiling import compiled
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -19,20 +23,17 @@ MIN_WORK_PER_CHUNK = 200_000  # array entries touched; less is faster than wakin
 MAX_CHUNKS = 8
 
 thread_limit = ContextVar("thread_limit", default=MAX_CHUNKS)  # MPI ranks share their machine
-_pools: dict[int, ThreadPoolExecutor] = {}  # by process id: threads do not survive a fork
+_pools: dict[int, "_Pool"] = {}  # by process id: threads do not survive a fork
 
 
 def kernel(function: Function) -> Function:
     """Compile `function` on first use, and cache it on disk."""
-    return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+    return cast(Function, compiled(function))
 
 
 def reducing_kernel(function: Function) -> Function:
     """Like `kernel`, but sums may be reordered so that they vectorise. NaN still propagates."""
-    compile_ = numba.njit(
-        cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"}
-    )
-    return cast(Function, compile_(function))
+    return cast(Function, compiled(function, fastmath={"reassoc", "contract"}))
 
 
 def core_count() -> int:
@@ -57,9 +58,42 @@ def split_range(function: Callable[..., Any], size: int, work: int, *arguments: 
         return [function(k * size // chunks, (k + 1) * size // chunks, *arguments) for k in mine]
 
     if os.getpid() not in _pools:
-        _pools[os.getpid()] = ThreadPoolExecutor(MAX_CHUNKS - 1, "largepen")
-    others = [_pools[os.getpid()].submit(share, worker) for worker in range(1, workers)]
+        _pools[os.getpid()] = _Pool()
+    others = _pools[os.getpid()].start([partial(share, worker) for worker in range(1, workers)])
     results = share(0)
     for other in others:
         results += other.result()
     return results
+
+
+class _Pool:
+    """Daemon threads. The standard executor refuses all work once the main thread has ended."""
+
+    def __init__(self) -> None:
+        self._jobs: SimpleQueue[tuple[Future[Any], Callable[[], Any]]] = SimpleQueue()
+        self._size = 0
+
+    def start(self, tasks: list[Callable[[], Any]]) -> list[Future[Any]]:
+        """Where the system grants no thread, the tasks are done at once."""
+        with suppress(RuntimeError):
+            while self._size < len(tasks):
+                threading.Thread(target=self._serve, name="largepen", daemon=True).start()
+                self._size += 1
+        futures: list[Future[Any]] = [Future() for _ in tasks]
+        for job in zip(futures, tasks, strict=True):
+            if self._size:
+                self._jobs.put(job)
+            else:
+                _fulfil(*job)
+        return futures
+
+    def _serve(self) -> None:
+        while True:
+            _fulfil(*self._jobs.get())
+
+
+def _fulfil(future: Future[Any], task: Callable[[], Any]) -> None:
+    try:
+        future.set_result(task())
+    except BaseException as error:
+        future.set_exception(error)

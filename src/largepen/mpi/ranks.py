@@ -1,11 +1,11 @@
 """Run a solve on the MPI ranks of a problem, once they agree on what is to be done."""
 
-import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 from largepen.arrays import Vector
+from largepen.linalg.compiling import clock
 from largepen.linalg.space import Space
 from largepen.linalg.threads import thread_limit
 from largepen.mpi.communication import channels_of
@@ -36,7 +36,7 @@ def solve_on_ranks(
         space.require_same(_public_choices(options))
         _refuse_serial_choices(problem, options)
         if options.time_limit is not None:
-            space.deadline = time.perf_counter() + options.time_limit
+            space.deadline = clock() + options.time_limit
         guess = space.together(starting_guess, problem, options)
         guarded = GuardedProblem(problem, space)
         token = thread_limit.set(channels_of(problem.comm).cores)

@@ -20,6 +20,7 @@ import numpy as np
 from mpi4py import MPI
 
 from largepen.halt import Halt, Status
+from largepen.linalg.compiling import clock
 from largepen.linalg.space import Space
 from largepen.mpi.communication import channels_of
 
@@ -117,7 +118,7 @@ class DistributedSpace(Space):
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
     def _reduce(self, shares: tuple[float, ...], operation: Any) -> tuple[float, ...]:
-        flags = time.perf_counter() > self.deadline, self._signalled, self._failure is not None
+        flags = clock() > self.deadline, self._signalled, self._failure is not None
         buffer = np.array((*shares, *flags), dtype=float)
         self._wait(self._comm.Iallreduce(MPI.IN_PLACE, buffer, operation))
         *totals, late, interrupted, failed = buffer.tolist()

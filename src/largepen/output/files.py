@@ -2,8 +2,9 @@
 
 import os
 import secrets
+import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -29,6 +30,7 @@ def replacing(path: FilePath) -> Iterator[BinaryIO]:
     scratch = _scratch_beside(target)
     try:
         with scratch.open("xb") as file:
+            _copy_access(target, scratch)
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -40,6 +42,18 @@ def replacing(path: FilePath) -> Iterator[BinaryIO]:
     finally:
         if os.path.exists(scratch):
             scratch.unlink()
+
+
+def _copy_access(old: Path, new: Path) -> None:
+    """Give the new file the old one's mode, group, owner and access lists, as far as allowed."""
+    if not old.exists():
+        return
+    status = old.stat()
+    for owner in (-1, status.st_uid):  # anyone may keep the group, but only root the owner
+        with suppress(OSError, AttributeError):
+            os.chown(new, owner, status.st_gid)
+    with suppress(OSError):  # some file systems have no modes
+        shutil.copystat(old, new)  # writing then renews the time
 
 
 def _target(path: FilePath) -> Path:

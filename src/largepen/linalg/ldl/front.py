@@ -3,8 +3,6 @@
 The front is the lower triangle of a column-major square of order `size`. As in LAPACK's dlasyf,
 updates are put off, and `panel` holds the columns of L D. A candidate's column is brought up to
 date when it is examined, the fully summed columns every PANEL pivots, and the rest at the end.
-
-numba keys its cache on the calling kernel's file: after editing this one, touch multifrontal.py.
 """
 
 import numpy as np

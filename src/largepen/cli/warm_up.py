@@ -1,0 +1,59 @@
+"""``largepen warm-up``: compile the kernels now, by solving small problems that use them."""
+
+import time
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+from scipy.optimize import NonlinearConstraint
+
+import largepen
+from largepen.cli.strict_json import print_json
+from largepen.linalg.compiling import kernels
+from largepen.options import METHODS, PRECONDITIONERS
+
+STEPS = 12  # of each solve; what is to be compiled has been called by then
+
+SOLVES: list[tuple[str, dict[str, Any], dict[str, Any]]] = [
+    *(("detour", {"n": 30}, {"method": method}) for method in METHODS),
+    *(
+        (name, {"n": size}, {"method": method, "linear_solver": "cg", "preconditioner": kind})
+        for name, size in (("chain", 30), ("obstacle", 12))
+        for method in ("bcl", "barrier")
+        for kind in PRECONDITIONERS
+        if kind != "multigrid"
+    ),
+    ("chain", {"n": 30}, {"hessian_approximation": "sr1"}),
+    ("obstacle", {"n": 70}, {"method": "bcl", "linear_solver": "cg", "preconditioner": "none"}),
+    ("entropy", {"n": 2000}, {}),
+    ("control2d", {"k": 20}, {"linear_solver": "cg"}),
+]
+
+
+def run_warm_up(arguments: Namespace) -> bool:
+    started = time.perf_counter()
+    for name, parameters, options in SOLVES:
+        largepen.solve(largepen.gallery.load(name, **parameters), max_iterations=STEPS, **options)
+    _use_the_interfaces()
+    counts = {
+        "compiled": sum(kernel.stats.cache_misses.total() for kernel in kernels),
+        "cached": sum(kernel.stats.cache_hits.total() for kernel in kernels),
+    }
+    if arguments.json:
+        print_json(counts)
+    else:
+        seconds = time.perf_counter() - started
+        print(f"{counts['compiled']} kernels compiled, {counts['cached']} cached, {seconds:.1f} s")
+    return True
+
+
+def _use_the_interfaces() -> None:
+    """Differences by groups of columns, and the Hessian of a nonlinear group."""
+    unit = NonlinearConstraint(np.square, 1.0, 1.0, finite_diff_jac_sparsity=np.eye(2))
+    largepen.minimize(np.sum, [-2.0, -2.0], constraints=unit)
+    model = largepen.ElementModel(np.ones(2))
+    square = largepen.GroupType(np.square, lambda a: 2 * a, lambda a: 2.0)
+    group = model.add_objective()
+    model.set_function(group, square)
+    model.add_linear(group, [0, 1], 1.0)
+    largepen.solve(model.build())
