@@ -28,10 +28,12 @@ PRECONDITIONERS = (
     "none",
     "diagonal",
     "band",
-    "incomplete-cholesky",
+    "cholesky",
+    "incomplete-cholesky",  # the older name of "cholesky"
     "limited-memory",
     "multigrid",
 )
+MATRIX_FREE = ("none", "diagonal", "limited-memory")  # these never probe or factorise
 HESSIANS = ("auto", "differences", "sr1", "bfgs")
 
 
@@ -66,6 +68,11 @@ class Options:
             if name not in names:
                 raise TypeError(f"unknown option {name!r}{_advice(name, names)}")
         return cls(**{name: value for name, value in keywords.items() if value is not None})
+
+    @property
+    def preconditioner_name(self) -> str | None:
+        """None for the user's own."""
+        return self.preconditioner if isinstance(self.preconditioner, str) else None
 
     def __post_init__(self) -> None:
         _check_choice("method", self.method, METHODS)

@@ -46,7 +46,9 @@ class Result:
         What was chosen along the way, and why.
     penalty : float
         The penalty parameter mu at x.
-    iterations, outer_iterations, cg_iterations, factorizations : int
+    iterations, outer_iterations, cg_iterations : int
+    factorizations, preconditioner_factorizations : int
+        Of the augmented system itself, and of the matrices that precondition a Krylov method.
     evaluations : Evaluations
         Calls of each function, and products with each operator.
     seconds : float
@@ -78,6 +80,7 @@ class Result:
     history: list[Iteration] = field(default_factory=list)
     signature: str = ""
     share: Share | None = None
+    preconditioner_factorizations: int = 0
 
     @property
     def success(self) -> bool:
@@ -88,6 +91,7 @@ class Result:
             "iteration": self.iterations,
             "CG step": self.cg_iterations,
             "factorisation": self.factorizations,
+            "preconditioner factorisation": self.preconditioner_factorizations,
         }
         counts = [f"{count:,} {noun}{'s' * (count != 1)}" for noun, count in work.items() if count]
         _, ranks, n, m = self.share or Share(0, 1, len(self.x), len(self.y))
@@ -108,7 +112,13 @@ class Result:
         kinds = {
             str: ("status", "message", "method", "linear_solver", "signature"),
             float: ("fun", "violation", "optimality", "penalty", "seconds"),
-            int: ("iterations", "outer_iterations", "cg_iterations", "factorizations"),
+            int: (
+                "iterations",
+                "outer_iterations",
+                "cg_iterations",
+                "factorizations",
+                "preconditioner_factorizations",
+            ),
         }
         return {
             "success": self.success,

@@ -14,6 +14,7 @@ from largepen.problem.optimality import Errors
 from largepen.result import Result, Share
 
 WORST_CONSTRAINTS_NAMED = 3
+COMPLETE_FACTORS = "the preconditioner was a complete factorisation, so CG only refined its steps"
 
 MESSAGES = {
     Status.SOLVED: "The first-order optimality conditions hold",
@@ -61,9 +62,10 @@ def result_of(run: Run, iterate: Iterate | None, status: Status, detail: str = "
         outer_iterations=run.outer_iterations,
         cg_iterations=run.work.cg_iterations,
         factorizations=run.work.factorizations,
+        preconditioner_factorizations=run.work.preconditioner_factorizations,
         evaluations=replace(run.evaluator.counts),
         seconds=run.seconds,
-        notes=list(run.notes),
+        notes=run.notes + [COMPLETE_FACTORS] * run.work.complete_factors,
         history=list(run.history),
         signature=signature_of(problem),
         share=share,

@@ -50,8 +50,8 @@ def solve(problem: Problem, **options: Any) -> Result:
     warm_start : Result, optional
         Start from its x and y.
     preconditioner : str, LinearOperator or callable, default "auto"
-        For "cg": "none", "diagonal", "band", "incomplete-cholesky", "limited-memory",
-        "multigrid", or your own.
+        For "cg": "none", "diagonal", "band", "cholesky", "limited-memory", "multigrid", or your
+        own. "auto" also learns the structure of operators from their products, once that pays.
     hessian_approximation : {"auto", "differences", "sr1", "bfgs"}
         "auto" uses the problem's own Hessian if it has one.
     ldl_backend : str, default "auto"

@@ -22,7 +22,9 @@ class Work:
     """Running totals of one solve's linear algebra."""
 
     cg_iterations: int = 0
-    factorizations: int = 0
+    factorizations: int = 0  # of the augmented system itself
+    preconditioner_factorizations: int = 0
+    complete_factors: bool = False  # whether some preconditioner's factors dropped no entry
 
 
 class NotConvex(Exception):

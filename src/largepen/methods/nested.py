@@ -22,16 +22,21 @@ def needed_accuracy(run: Run, point: Point) -> tuple[float, float]:
     return tol * model.row_scale.min(initial=1.0), tol * min(objective_unit, 1.0)
 
 
+def inner_preconditioner(run: Run) -> str:
+    """The user's choice of preconditioner, if it suits systems of another size."""
+    name = run.options.preconditioner_name
+    if name is None or name == "multigrid":
+        run.note(f"{run.method} adds variables, so it chooses its own preconditioner")
+        return "auto"
+    return name
+
+
 def nested_run(run: Run, problem: Problem, **options: Any) -> Run:
     """A run on a problem that is already scaled, sharing the deadline and the counts of work."""
-    preconditioner = run.options.preconditioner
-    if not isinstance(preconditioner, str) or preconditioner == "multigrid":
-        run.note(f"{run.method} adds variables, so it chooses its own preconditioner")
-        preconditioner = "auto"
     problem.in_single_precision = run.problem.in_single_precision
     settings = Options(
         linear_solver=run.linear_solver,
-        preconditioner=preconditioner,
+        preconditioner=inner_preconditioner(run),
         ldl_backend=run.options.ldl_backend,
         scaling=False,
         **options,

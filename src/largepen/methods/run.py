@@ -227,4 +227,5 @@ class Run:
             self.work.cg_iterations,
             self.work.factorizations,
             self.seconds,
+            preconditioner_factorizations=self.work.preconditioner_factorizations,
         )

@@ -8,12 +8,13 @@ from largepen.output.records import Iteration
 COLUMNS = {
     "iteration": ("iter", 5, "d"),
     "outer_iteration": ("outer", 5, "d"),
-    "fun": ("objective", 15, ".7e"),
+    "fun": ("objective", 13, ".6e"),
     "violation": ("violation", 9, ".2e"),
     "optimality": ("optimality", 10, ".2e"),
-    "penalty": ("penalty", 8, ".1e"),
-    "cg_iterations": ("cg", 7, "d"),
-    "factorizations": ("ldl", 5, "d"),
+    "penalty": ("penalty", 7, ".1e"),
+    "cg_iterations": ("cg", 6, "d"),
+    "factorizations": ("ldl", 4, "d"),
+    "preconditioner_factorizations": ("pre", 4, "d"),
     "seconds": ("seconds", 7, ".2f"),
 }
 

@@ -46,6 +46,7 @@ def draw(history: Sequence[Iteration], title: str, path: FilePath | None) -> Fig
     _panel(objective, "Objective", {"objective": column("fun")})
     _panel(penalty, "Penalty", {"penalty": column("penalty")}, True)
     steps = {"CG steps": rises("cg_iterations"), "factorisations": rises("factorizations")}
+    steps["factorisations of the preconditioner"] = rises("preconditioner_factorizations")
     _panel(work, "Work in each iteration", {k: v for k, v in steps.items() if v.any()})
     work.set_ylim(bottom=0)
     work.yaxis.set_major_locator(MaxNLocator("auto", integer=True))

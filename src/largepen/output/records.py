@@ -1,6 +1,6 @@
 """The plain records that results, logs, files and pictures are made of."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from largepen.arrays import Vector
@@ -20,6 +20,7 @@ class Iteration:
     cg_iterations: int
     factorizations: int
     seconds: float
+    preconditioner_factorizations: int = field(default=0, kw_only=True)
 
 
 @dataclass(frozen=True)

@@ -115,12 +115,14 @@ def _assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], kind: type)
     x, y, z = (arrays[name].astype(float, casting="equiv") for name in VECTORS)
     if x.ndim != 1 or y.ndim != 1 or z.shape != x.shape:
         raise ValueError("the vectors have the wrong shapes")
-    rows = zip(*(arrays[f"history_{name}"].tolist() for name in COLUMNS), strict=True)
+    names = [name for name in COLUMNS if f"history_{name}" in arrays]  # older files have fewer
+    rows = zip(*(arrays[f"history_{name}"].tolist() for name in names), strict=True)
+    history = [Iteration(**dict(zip(names, row, strict=True))) for row in rows]
     values = {field.name: header[field.name] for field in fields(kind) if field.name in header}
     values["status"] = Status(header["status"])
     values["evaluations"] = Evaluations(**header["evaluations"])
     values["share"] = Share(**header["share"]) if header.get("share") else None
-    return vars(kind(x=x, y=y, z=z, history=[Iteration(*row) for row in rows], **values))
+    return vars(kind(x=x, y=y, z=z, history=history, **values))
 
 
 def _changed_value(saved: Fields, problem: Problem) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 from largepen.arrays import Mask, Vector
 from largepen.linalg.augmented import AugmentedSolver, NotConvex
 from largepen.linalg.cg import Exit, Region
-from largepen.linalg.cg.condensed import CondensedSolver
+from largepen.linalg.cg.condensed import CondensedSolver, MayTruncate
 from largepen.trust_region.quadratic import Move, QuadraticModel
 
 EXACT_TOLERANCE = 1e-8
@@ -75,11 +75,10 @@ class Faces:
 
     def begin(self, model: QuadraticModel, radius: float) -> None:
         """Start on a new step."""
-        solver, self._truncating = self.solver, None
-        if isinstance(solver, CondensedSolver) and not solver.is_exact(
-            model.hessian, model.jacobian
-        ):
-            self._truncating, self.shift = solver, 0.0
+        if isinstance(self.solver, MayTruncate):
+            self._truncating = self.solver.truncating(model.hessian, model.jacobian)
+        if not self.exact:
+            self.shift = 0.0
         self._radius, self.limited, self._active = radius, False, None
         self._since_indefinite += 1
 

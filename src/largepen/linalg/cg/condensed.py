@@ -1,6 +1,7 @@
 """Solve the augmented system by eliminating dy, and running CG on what is left."""
 
 import math
+from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,15 @@ STEP_LIMITS = (50, 10_000)
 REFINING_STEPS = 12  # with an exact preconditioner, CG only removes rounding errors
 
 
-class CondensedSolver:
+class MayTruncate(ABC):
+    """A solver that may be CG, whose steps a trust region can cut short."""
+
+    @abstractmethod
+    def truncating(self, hessian: Matrix, jacobian: Matrix) -> "CondensedSolver | None":
+        """The CG that is to find the next step within a region, or None if solves are exact."""
+
+
+class CondensedSolver(MayTruncate):
     """An `AugmentedSolver` by preconditioned CG on ``H + D + J^T E^-1 J``.
 
     Parameters
@@ -47,6 +56,9 @@ class CondensedSolver:
         If so `prepare` detects every system that is not convex, and `solve` takes a step or two.
         """
         return self._preconditioner_for(hessian, jacobian).is_exact(hessian, jacobian)
+
+    def truncating(self, hessian: Matrix, jacobian: Matrix) -> "CondensedSolver | None":
+        return None if self.is_exact(hessian, jacobian) else self
 
     def prepare(self, hessian: Matrix, jacobian: Matrix, d: Vector, e: Vector) -> None:
         """Build the preconditioner. Raises `NotConvex` if that shows negative curvature."""
@@ -92,6 +104,6 @@ class CondensedSolver:
         if self._preconditioner is None or kinds != self._kinds:
             self._kinds, self._size = kinds, int(self._space.sum(hessian.shape[0]))
             self._preconditioner = choose_preconditioner(
-                self._choice, hessian, jacobian, self._space
+                self._choice, hessian, jacobian, self._space, self._work
             )
         return self._preconditioner

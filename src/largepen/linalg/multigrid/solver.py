@@ -36,6 +36,8 @@ class MultigridSolver:
     ----------
     effort : callable
         Asked only once a solve has taken `PATIENCE` steps, as the answer may be costly.
+    entries : callable, optional
+        Maps H and J to the matrices that the preconditioner is to see in their place.
     """
 
     name = "multigrid"
@@ -47,8 +49,9 @@ class MultigridSolver:
         work: Work,
         preconditioner: BlockPreconditioner,
         effort: Callable[[], Effort],
+        entries: Callable[[Matrix, Matrix], tuple[Matrix, Matrix]] = lambda h, j: (h, j),
     ) -> None:
-        self._space, self._work = space, work
+        self._space, self._work, self._entries = space, work, entries
         self._preconditioner, self._effort = preconditioner, effort
 
     def prepare(self, hessian: Matrix, jacobian: Matrix, d: Vector, e: Vector) -> None:
@@ -58,7 +61,7 @@ class MultigridSolver:
         self._absent = np.flatnonzero(np.isinf(self._diagonal))
         self._diagonal[self._absent] = 0.0
         # GMRES works on the solution times these, so that its plain norm is the energy norm.
-        self._scale = np.sqrt(self._preconditioner.update(hessian, jacobian, d, e))
+        self._scale = np.sqrt(self._preconditioner.update(*self._entries(hessian, jacobian), d, e))
 
     def solve(self, rx: Vector, ry: Vector, tolerance: float) -> tuple[Vector, Vector]:
         if self._space.max_norm(rx, ry) == 0:

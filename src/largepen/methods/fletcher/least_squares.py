@@ -17,6 +17,7 @@ from largepen.linalg.augmented import AugmentedSolver, NotConvex
 from largepen.linalg.cg.condensed import CondensedSolver
 from largepen.linalg.ldl import DirectSolver
 from largepen.linalg.matrices import Matrix, Operator, SparseMatrix
+from largepen.methods.nested import inner_preconditioner
 from largepen.methods.run import Run
 from largepen.problem.derivatives import Derivatives
 from largepen.problem.model import Model, Point
@@ -67,7 +68,7 @@ class LeastSquares:
         self.solver: AugmentedSolver = (
             DirectSolver(run.work, backend=run.options.ldl_backend)
             if run.linear_solver == "ldl"
-            else CondensedSolver(run.space, run.work)
+            else CondensedSolver(run.space, run.work, inner_preconditioner(run))
         )
         # The gradient of y needs true curvature, which a quasi-Newton matrix does not have.
         exact = run.derivatives.hessian_kind == "exact"

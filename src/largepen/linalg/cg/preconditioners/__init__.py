@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
+from largepen.linalg.augmented import Work
 from largepen.linalg.cg.preconditioners.base import Preconditioner
-from largepen.linalg.cg.preconditioners.cholesky import IncompleteCholesky
+from largepen.linalg.cg.preconditioners.cholesky import Cholesky
 from largepen.linalg.cg.preconditioners.diagonal import Diagonal, Identity
 from largepen.linalg.cg.preconditioners.external import Multigrid, UserPreconditioner
 from largepen.linalg.cg.preconditioners.limited_memory import LimitedMemory
@@ -17,7 +18,7 @@ MAX_MEMORY_SIZE = 50_000  # beyond it, the few pairs that fit do not repay their
 
 
 def choose_preconditioner(
-    choice: Any, hessian: Matrix, jacobian: Matrix, space: Space
+    choice: Any, hessian: Matrix, jacobian: Matrix, space: Space, work: Work
 ) -> Preconditioner:
     """The preconditioner that the option `choice` asks for, given what kind H and J are."""
     if not isinstance(choice, str):
@@ -27,7 +28,7 @@ def choose_preconditioner(
         or (isinstance(jacobian, SparseMatrix) and jacobian.shape[0] > 0)
     )
     if choice == "auto" and has_entries:
-        choice = "incomplete-cholesky"
+        choice = "cholesky"
     elif choice == "auto":
         choice = "limited-memory" if space.sum(hessian.shape[0]) <= MAX_MEMORY_SIZE else "diagonal"
     plain: dict[str, Callable[[Space], Preconditioner]] = {
@@ -42,6 +43,4 @@ def choose_preconditioner(
             f"preconditioner={choice!r} needs matrix entries, but the derivatives are operators: "
             "use 'limited-memory', 'diagonal' or your own"
         )
-    return (
-        Multigrid(space) if choice == "multigrid" else IncompleteCholesky(space, choice == "band")
-    )
+    return Multigrid(space) if choice == "multigrid" else Cholesky(space, work, choice == "band")

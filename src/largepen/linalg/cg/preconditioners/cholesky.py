@@ -1,9 +1,9 @@
-"""Band and incomplete Cholesky preconditioners. The latter is complete where fill is modest."""
+"""Cholesky preconditioners: complete where the fill is modest, else incomplete or banded."""
 
 import numpy as np
 
 from largepen.arrays import Vector
-from largepen.linalg.augmented import NotConvex
+from largepen.linalg.augmented import NotConvex, Work
 from largepen.linalg.cg.condensed_matrix import CondensedMatrix
 from largepen.linalg.cg.preconditioners.base import Preconditioner
 from largepen.linalg.cg.preconditioners.diagonal import OperatorDiagonal, gram_diagonal, positive
@@ -19,16 +19,16 @@ MAX_BOOST = 1e6
 BOOST_GROWTH = 4.0
 
 
-class IncompleteCholesky(Preconditioner):
+class Cholesky(Preconditioner):
     """Factors of the condensed matrix, in which an operator counts only by its diagonal.
 
     Long rows of J stay out of the factors and return by the Woodbury formula. Where entries are
     dropped the elimination may break down; then the diagonal is boosted, as by Manteuffel.
     """
 
-    def __init__(self, space: Space, banded: bool) -> None:
+    def __init__(self, space: Space, work: Work, banded: bool) -> None:
         super().__init__(space)
-        self._banded = banded
+        self._work, self._banded = work, banded
         self._operators = OperatorDiagonal(space)
         self._hessians, self._jacobians = GrowingPattern(), GrowingPattern()
         self._given: tuple[Matrix, Matrix] | None = None
@@ -44,6 +44,7 @@ class IncompleteCholesky(Preconditioner):
 
     def update(self, matrix: CondensedMatrix) -> None:
         if self.is_exact(matrix.hessian, matrix.jacobian):
+            self._work.complete_factors = True
             if not self._factorize(matrix, matrix.diagonal):
                 raise NotConvex("the Cholesky factorisation broke down")
             return
@@ -90,6 +91,7 @@ class IncompleteCholesky(Preconditioner):
         (hessian, jacobian), pattern = self._stored, self._factor.pattern
         long_rows = pattern.low_rank[matrix.weights[pattern.low_rank] > 0]
         weights = matrix.weights * pattern.assembled
+        self._work.preconditioner_factorizations += 1
         negatives = self._factor.factorize(
             hessian, jacobian, diagonal, weights, matrix.free, len(long_rows)
         )
