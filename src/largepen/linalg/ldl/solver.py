@@ -74,15 +74,24 @@ class DirectSolver:
         Variables that every call holds. They are left out of the pattern.
     backend : str
         One of `BACKENDS`. ``"auto"`` is ``"dense"`` for tiny systems, else ``"multifrontal"``.
+    preconditions : bool
+        Whether the factors precondition another solver, and so count as a preconditioner's.
     """
 
     name = "ldl"
     abilities = Abilities(exact=True, knows_inertia=True)
 
-    def __init__(self, work: Work, fixed: Mask | None = None, backend: str = "auto") -> None:
+    def __init__(
+        self,
+        work: Work,
+        fixed: Mask | None = None,
+        backend: str = "auto",
+        preconditions: bool = False,
+    ) -> None:
         if backend not in BACKENDS:
             raise ValueError(f"unknown LDL back end {backend!r}; choose from {', '.join(BACKENDS)}")
         self._work, self._fixed, self._backend = work, fixed, backend
+        self._preconditions = preconditions
         self._hessians, self._jacobians = GrowingPattern(), GrowingPattern()
         self._system: _System | None = None
         self._factors: Factorization | None = None
@@ -156,7 +165,10 @@ class DirectSolver:
 
     def _factorize(self, factors: Factorization, matrix: Triangle) -> int:
         """Return the count of negative eigenvalues, and keep the factors if it is right."""
-        self._work.factorizations += 1
+        if self._preconditions:
+            self._work.preconditioner_factorizations += 1
+        else:
+            self._work.factorizations += 1
         negatives = factors.factorize(matrix.values)
         self._factors = factors if negatives == matrix.m else None
         return negatives
