@@ -2,6 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 TEST_EXTRAS ?= test,plot,jax,bench,mpi
+SHORT_SUITE = tests/ldl/test_through_solve.py tests/pde/test_linear_algebra.py \
+	tests/interfaces/test_scipy.py tests/sif/test_mps.py tests/faults/test_environment.py
 
 # Debian's petsc4py belongs to the system's Python, NumPy and MPI, so it gets a venv of its own.
 SYSTEM_PYTHON ?= /usr/bin/python3
@@ -16,13 +18,24 @@ test: export PETSC_DIR := $(PETSC_DIR)
 endif
 
 .DEFAULT_GOAL := demo
-.PHONY: demo test lint bench
+.PHONY: demo test test-minimum test-released-manual lint docs bench
 
 demo: $(VENV)/core-installed
 	$(BIN)/largepen solve control3d -p k=50
 
 test: $(VENV)/test-installed
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 -rs
+
+# A short suite on the oldest versions that pyproject.toml allows.
+test-minimum: $(VENV)-minimum/installed
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(VENV)-minimum/bin/python -m pytest -q $(SHORT_SUITE)
+
+# The examples of the first release's manual, from git's history, on today's code.
+test-released-manual: $(VENV)/test-installed
+	RELEASED_MANUAL=1 $(BIN)/python -m pytest -q -rs tests/test_docs.py -k released
+
+docs: $(VENV)/core-installed
+	$(BIN)/python docs/make_api.py
 
 lint: $(VENV)/test-installed
 	$(BIN)/ruff check .
@@ -41,6 +54,12 @@ $(VENV)/core-installed: pyproject.toml | $(BIN)/python
 
 $(VENV)/test-installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[$(TEST_EXTRAS)]"
+	touch $@
+
+$(VENV)-minimum/installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)-minimum
+	$(VENV)-minimum/bin/python -m pip install -q --no-compile -e . pytest \
+		$$($(PYTHON) .ci/minimum_versions.py)
 	touch $@
 
 $(PETSC_VENV)/installed: pyproject.toml

@@ -4,9 +4,12 @@ A ``python`` block is executed. In a ``console`` block each line that starts wit
 run, and must exit with 0 unless it ends with a comment such as ``# exit 1``.
 """
 
+import os
 import re
+import runpy
 import shlex
 import shutil
+import subprocess
 import textwrap
 
 import pytest
@@ -18,6 +21,7 @@ PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) 
 BLOCK = re.compile(r"^ *```(\w*)[^\n]*\n(.*?)^ *```", re.DOTALL | re.MULTILINE)
 COMMAND = re.compile(r"^(?:\$ )?(?:\S*bin/)?largepen +(.*)$", re.MULTILINE)
 LINK = re.compile(r"\]\(([^)#:\s]+)(?:#[^)]*)?\)")
+RELEASE = "854c72b"
 EXTRAS = {"jax", "matplotlib", "mpi4py", "petsc4py", "sksparse", "cyipopt"}
 
 
@@ -44,8 +48,20 @@ def run_page(page):
                 run_command(line)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch):
+def git(*arguments):
+    """The output, which is empty where git or the history is absent."""
+    if not shutil.which("git"):
+        return ""
+    command = ["git", "-C", ROOT, *arguments]
+    return subprocess.run(command, capture_output=True, encoding="utf-8").stdout
+
+
+def released_pages():
+    files = git("ls-tree", "--name-only", RELEASE, "README.md", "docs/").split()
+    return [file for file in files if file.endswith(".md")]
+
+
+def run_in(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "problems", tmp_path / "problems")
     for file in ROOT.glob("problems/**/*.SIF"):
         shutil.copy(file, tmp_path)
@@ -57,6 +73,27 @@ def test_examples_run(page, tmp_path, monkeypatch):
         if missing.partition(".")[0] not in EXTRAS:
             raise
         pytest.skip(f"the rest of the page needs {missing}")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run(page, tmp_path, monkeypatch):
+    run_in(page, tmp_path, monkeypatch)
+
+
+@pytest.mark.parametrize("file", released_pages())
+def test_the_released_manual_runs_unchanged(file, tmp_path, monkeypatch):
+    """A page with today's examples has run already; RELEASED_MANUAL=1 runs it all the same."""
+    text, today = git("show", f"{RELEASE}:{file}"), ROOT / file
+    same = today.exists() and BLOCK.findall(text) == BLOCK.findall(today.read_text("utf-8"))
+    if same and not os.environ.get("RELEASED_MANUAL"):
+        pytest.skip("today's page has the same examples")
+    (tmp_path / today.name).write_text(text, encoding="utf-8")
+    run_in(tmp_path / today.name, tmp_path, monkeypatch)
+
+
+def test_the_api_reference_is_current():
+    maker = runpy.run_path(str(ROOT / "docs" / "make_api.py"))
+    assert maker["PAGE"].read_text(encoding="utf-8") == maker["page"](), "run `make docs`"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

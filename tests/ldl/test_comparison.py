@@ -107,3 +107,13 @@ def test_the_command(load, tmp_path):
 def test_a_missing_problem_is_named(load, tmp_path):
     with pytest.raises(ValueError, match="no such problem: HS71"):
         load("compare").list_cases(tmp_path, None, ["HS71"])
+
+
+def test_the_cutest_command_counts_by_kind(load, tmp_path, capsys):
+    (tmp_path / "CORNER.SIF").write_text(CORNER)
+    (tmp_path / "TORN.SIF").write_text(CORNER[:100])
+    cutest = load("cutest")
+    assert cutest.main([str(tmp_path)]) == 0
+    out = capsys.readouterr().out
+    assert "| constrained | 1 | 1 |" in out and "| all | 2 | 1 |" in out
+    assert len(cutest.large_set()) == 50 and cutest.large_set()["CATENARY"] == {"N+1": 1000}

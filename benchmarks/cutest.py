@@ -1,0 +1,117 @@
+"""Count the CUTEst problems that largepen solves, judged by the test in optimality.py.
+
+    python benchmarks/cutest.py FOLDER            every SIF file there, at its own size, 10 s each
+    python benchmarks/cutest.py FOLDER --large    the 50 problems of LARGE, 60 s each
+
+Exits with 1 if a solve claimed a success that fails the test.
+"""
+
+import argparse
+import json
+import time
+import warnings
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from optimality import is_solved
+
+import largepen
+from largepen.options import LINEAR_SOLVERS, METHODS
+
+SMALL_SECONDS, LARGE_SECONDS = 10.0, 60.0
+LARGE = """
+BLOCKQP1:N=5000 BLOWEYA:N=8000 BRATU3D:P=17 CAMSHAPE:N=800 CATENARY:N+1=1000 CATMIX:NH=3000
+CHEMRCTA:N=2500 CLNLBEAM:NI=5000 CORKSCRW:T=500 CVXQP1:N=1000 CYCLIC3:N=10000 DIXCHLNV:N=1000
+DTOC1NA:N=1000:NX=5:NY=10 DTOC3:N=5000 DTOC5:N=50000 DTOC6:N=5001 ELEC:NP=100 GASOIL:NH=400
+GILBERT:N=5000 HAGER2:N=5000 HAGER4:N=5000 HANGING:NX=40:NY=30 HUESTIS:K=10000 JANNSON3:N=10000
+JNLBRNG1:PT=125:PY=125 LIPPERT1:NX=50:NY=50 LISWET2:N=10000:K=2 LUKVLE1:N=100000 LUKVLE3:N=100000
+LUKVLE7:N=10000 LUKVLI10:N=10000 LUKVLI13:N=9998 MCCORMCK:N=50000 MOSARQP1:N=2500:M=700
+NCVXBQP1:N=10000 NCVXQP4:N=1000 OBSTCLAE:PX=125:PY=125 OPTMASS:N=5000 ORTHREGC:NPTS=5000
+POROUS1:P=72 QPBAND:N=50000 RDW2D51U:N=128 READING1:N=2000 SOSQP1:N=10000 STNQP2:P=13
+SVANBERG:N=5000 TORSION1:Q=61 TRAINF:N=5001 TWOD:N=31 UBH5:N=2000
+"""
+
+
+class Verdict(NamedTuple):
+    name: str
+    kind: str
+    status: str
+    solved: bool = False
+    seconds: float = 0.0
+
+
+def large_set() -> dict[str, dict[str, float]]:
+    """Each name in LARGE, with its parameters."""
+    entries = (entry.split(":") for entry in LARGE.split())
+    return {
+        name: {key: json.loads(value) for key, value in (pair.split("=") for pair in pairs)}
+        for name, *pairs in entries
+    }
+
+
+def kind_of(problem: largepen.Problem) -> str:
+    if not problem.m:
+        return "bounds or none"
+    somewhere = problem.x0 + np.random.default_rng(0).random(problem.n)
+    return "constrained" if problem.gradient(somewhere).any() else "equations"
+
+
+def judge(options: dict, path: Path, params: dict) -> Verdict:
+    warnings.filterwarnings("ignore", ".* overflows its field")
+    try:
+        problem = largepen.read_sif(path, params)
+    except largepen.SIFError as error:
+        return Verdict(path.stem, "unreadable", error.cause)
+    start = time.perf_counter()
+    result = largepen.solve(problem, **options)
+    seconds = time.perf_counter() - start
+    solved = is_solved(problem, result.x, result.y)
+    return Verdict(path.stem, kind_of(problem), str(result.status), solved, seconds)
+
+
+def main(argv: list[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--large", action="store_true")
+    parser.add_argument("--only", nargs="+", metavar="NAME")
+    parser.add_argument("--method", choices=METHODS, default="auto")
+    parser.add_argument("--linear-solver", choices=LINEAR_SOLVERS, default="auto")
+    parser.add_argument("--jobs", type=int, default=1, help="problems at a time")
+    given = parser.parse_args(argv)
+    files = {path.stem: path for path in sorted(given.folder.glob("*.[Ss][Ii][Ff]"))}
+    sizes = large_set() if given.large else {}
+    names = given.only or list(sizes or files)
+    if missing := [name for name in names or ["any problem"] if name not in files]:
+        parser.error(f"{given.folder} has no SIF file for {', '.join(missing)}")
+    options = {
+        "method": given.method,
+        "linear_solver": given.linear_solver,
+        "time_limit": LARGE_SECONDS if given.large else SMALL_SECONDS,
+    }
+
+    tried, solved, false = Counter(), Counter(), []
+    with ProcessPoolExecutor(given.jobs) as pool:
+        cases = [files[name] for name in names], [sizes.get(name, {}) for name in names]
+        for verdict in pool.map(partial(judge, options), *cases):
+            test = "passes" if verdict.solved else "fails"
+            print(
+                f"{verdict.name:12} {test:7} {verdict.seconds:6.2f} s  {verdict.status}", flush=True
+            )
+            tried.update([verdict.kind, "all"])
+            solved.update([verdict.kind, "all"] * verdict.solved)
+            false += [verdict.name] * (verdict.status == "solved" and not verdict.solved)
+    print("\n| kind | problems | solved |\n|---|--:|--:|")
+    for kind in sorted(tried, key=lambda kind: (kind == "all", kind)):
+        print(f"| {kind} | {tried[kind]} | {solved[kind]} |")
+    print(f"\nfalse successes: {', '.join(false) or 'none'}")
+    return bool(false)
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())
