@@ -10,24 +10,24 @@ import numpy as np
 from largepen.elements.graph import Graph
 
 
-class _Expression(np.lib.mixins.NDArrayOperatorsMixin):
-    """A node with operators, so that the rules below read as calculus."""
+class Expression(np.lib.mixins.NDArrayOperatorsMixin):
+    """A node with operators, so that rules read as calculus."""
 
     def __init__(self, graph: Graph, node: int) -> None:
         self.graph, self.node = graph, node
 
-    def __array_ufunc__(self, operation: np.ufunc, _: str, *operands: Any) -> "_Expression":
+    def __array_ufunc__(self, operation: np.ufunc, _: str, *operands: Any) -> "Expression":
         return self.combine(operation, *operands)
 
-    def combine(self, operation: Callable[..., Any], *operands: Any) -> "_Expression":
+    def combine(self, operation: Callable[..., Any], *operands: Any) -> "Expression":
         graph = self.graph
         nodes = (
-            a.node if isinstance(a, _Expression) else graph.constant(float(a)) for a in operands
+            a.node if isinstance(a, Expression) else graph.constant(float(a)) for a in operands
         )
-        return _Expression(graph, graph.apply(operation, *nodes))
+        return Expression(graph, graph.apply(operation, *nodes))
 
 
-def _choose(condition: Any, yes: Any, no: Any) -> Any:
+def choose(condition: Any, yes: Any, no: Any) -> Any:
     return condition.combine(np.where, condition, yes, no)
 
 
@@ -41,9 +41,9 @@ _RULES: dict[Any, Callable[..., Any]] = {
     np.power: lambda f, a, b, da, db: b * a ** (b - 1) * da + f * np.log(a) * db,
     np.fmod: lambda f, a, b, da, db: da - np.trunc(a / b) * db,
     np.arctan2: lambda f, a, b, da, db: (b * da - a * db) / (a * a + b * b),
-    np.maximum: lambda f, a, b, da, db: _choose(a >= b, da, db),
-    np.minimum: lambda f, a, b, da, db: _choose(a <= b, da, db),
-    np.where: lambda f, a, b, c, da, db, dc: _choose(a, db, dc),
+    np.maximum: lambda f, a, b, da, db: choose(a >= b, da, db),
+    np.minimum: lambda f, a, b, da, db: choose(a <= b, da, db),
+    np.where: lambda f, a, b, c, da, db, dc: choose(a, db, dc),
     np.negative: lambda f, a, da: -da,
     np.abs: lambda f, a, da: np.sign(a) * da,
     np.sqrt: lambda f, a, da: da / (2 * f),
@@ -72,7 +72,7 @@ def differentiate(graph: Graph, outputs: list[int], variable: int) -> list[int]:
         operation, arguments = graph.operations[node]
         inner = [derivatives[argument] for argument in arguments]
         if operation in _RULES and set(inner) != {graph.zero}:
-            operands = (_Expression(graph, k) for k in (node, *arguments, *inner))
+            operands = (Expression(graph, k) for k in (node, *arguments, *inner))
             derivatives[node] = _RULES[operation](*operands).node
     return [derivatives[node] for node in outputs]
 

@@ -15,9 +15,20 @@ Integers = NDArray[np.integer[Any]]
 def entries_of(matrix: SparseMatrix, rows: Integers) -> tuple[Integers, Integers]:
     """List the stored entries of `rows`: each one's place in `rows`, and in ``matrix.data``."""
     starts = matrix.indptr[rows]
-    lengths = matrix.indptr[rows + 1] - starts
-    which = np.repeat(np.arange(len(rows)), lengths)
+    return spans(starts, matrix.indptr[rows + 1] - starts)
+
+
+def spans(starts: Integers, lengths: Integers) -> tuple[Integers, Integers]:
+    """List the members of some ranges: the number of each one's range, and its value."""
+    which = np.repeat(np.arange(len(starts)), lengths)
     return which, np.arange(len(which)) + (starts - (np.cumsum(lengths) - lengths))[which]
+
+
+def runs(keys: Integers) -> list[tuple[int, Integers]]:
+    """Each distinct key, in increasing order, with the places where it stands."""
+    order = np.argsort(keys, kind="stable")
+    places = np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)
+    return [(int(keys[run[0]]), run) for run in places if len(run)]
 
 
 def pattern_of(

@@ -21,7 +21,7 @@ MAX_EAGER_WORK = 5e7  # products in the rank-one terms; a costlier pattern waits
 MAX_GROUP_WIDTH = 8_000  # a curved group of more variables makes the Hessian too big to store
 
 
-def _quietly(function: Callable[..., Any]) -> Callable[..., Any]:
+def quietly(function: Callable[..., Any]) -> Callable[..., Any]:
     """NaN and infinity are results like any other: the solver shortens its step."""
 
     @wraps(function)
@@ -78,23 +78,28 @@ class ElementProblem(Problem):
             **description,
         )
 
-    @_quietly
+    @property
+    def arguments(self) -> SparseMatrix:
+        """The map from ``[x, element values, 1]`` to the rows, and then the objective's groups."""
+        return self._structure.arguments
+
+    @quietly
     def jacobian_product(self, x: ArrayLike, v: ArrayLike) -> Vector:
         """``J(x) v``."""
         return self._stored_jacobian(x).dot(_vector("v", v, self._structure.n))
 
-    @_quietly
+    @quietly
     def jacobian_transpose_product(self, x: ArrayLike, w: ArrayLike) -> Vector:
         """``J(x)^T w``."""
         return self._stored_jacobian(x).tdot(_vector("w", w, self._structure.m))
 
-    @_quietly
+    @quietly
     def hessian_product(self, x: ArrayLike, y: ArrayLike, v: ArrayLike) -> Vector:
         """The Lagrangian's Hessian times `v`, without assembling it."""
         terms = self._hessian_terms(x, y)
         return hessian.multiply(self._structure, terms, _vector("v", v, self._structure.n))
 
-    @_quietly
+    @quietly
     def hessian_diagonal(self, x: ArrayLike, y: ArrayLike) -> Vector:
         """The diagonal of the Lagrangian's Hessian, without assembling it."""
         return hessian.diagonal(self._structure, self._hessian_terms(x, y))
@@ -108,7 +113,7 @@ class ElementProblem(Problem):
         """
         secant = PartitionedUpdate(self._structure, kind)
 
-        @_quietly
+        @quietly
         def approximation(x: Vector, y: Vector) -> Any:
             x = _vector("x", x, self._structure.n)
             secant.update(x, self._point(x).gradients().elements)
@@ -123,15 +128,15 @@ class ElementProblem(Problem):
             self._last = point = Evaluation(self._structure, x, key)
         return point
 
-    @_quietly
+    @quietly
     def _objective_at(self, x: ArrayLike) -> float:
         return float(self._point(x).groups[self._structure.m :].sum())
 
-    @_quietly
+    @quietly
     def _constraints_at(self, x: ArrayLike) -> Vector:
         return self._point(x).groups[: self._structure.m].copy()
 
-    @_quietly
+    @quietly
     def _gradient_at(self, x: ArrayLike) -> Vector:
         structure, gradients = self._structure, self._point(x).gradients()
         entries = gradients.arguments[len(structure.constraint_pattern.data) :]
@@ -144,7 +149,7 @@ class ElementProblem(Problem):
             return pattern.with_data(entries * gradients.slopes[pattern.rows])
         return pattern.with_data(entries.copy())
 
-    @_quietly
+    @quietly
     def _jacobian_at(self, x: ArrayLike) -> scipy.sparse.csr_array:
         return self._jacobian_to_csr(self._stored_jacobian(x).data)
 
@@ -160,14 +165,13 @@ class ElementProblem(Problem):
         multipliers = np.ones(structure.group_count)
         if structure.m:
             multipliers[: structure.m] = _vector("y", y, structure.m)
-        weights = structure.weights.tdot(multipliers * gradients.slopes)
-        return hessian.HessianTerms(
-            elements * weights.take(structure.entry_owner),
-            gradients.arguments,
-            groups * multipliers,
-        )
+        weights = structure.weights.tdot(multipliers * gradients.slopes).take(structure.entry_owner)
+        weighted = elements * weights
+        if np.isnan(weighted.sum()):  # an element that has no weight may be undefined
+            weighted[weights == 0] = 0.0
+        return hessian.HessianTerms(weighted, gradients.arguments, groups * multipliers)
 
-    @_quietly
+    @quietly
     def _hessian_at(self, x: ArrayLike, y: ArrayLike) -> Any:
         if not self._is_quadratic or self._is_too_wide:
             return self._matrix(self._hessian_terms(x, y))
@@ -184,7 +188,7 @@ class ElementProblem(Problem):
 
         n = self._structure.n
 
-        @_quietly
+        @quietly
         def product(v: Vector) -> Vector:
             return hessian.multiply(self._structure, terms, _vector("v", np.ravel(v), n))
 

@@ -1,0 +1,98 @@
+"""AMPL's operators, by their codes in a file."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from largepen.elements.differentiation import choose
+
+PLUS, MINUS, TIMES, DIVIDE, POWER, NEGATE = 0, 1, 2, 3, 5, 16
+MIN, MAX, OR, AND = 11, 12, 20, 21
+CONSTANT, VARIABLE = 80, 82  # the leaves
+CODES = 83
+
+
+def _truth(test: Callable[..., Any]) -> Callable[..., Any]:
+    """The test with the values 1 and 0, on which arithmetic means what it does in AMPL."""
+    return lambda *operands: choose(test(*operands), 1, 0)
+
+
+_UNARY: dict[int, Callable[..., Any]] = {
+    13: np.floor,
+    14: np.ceil,
+    15: np.abs,
+    NEGATE: np.negative,
+    34: _truth(np.logical_not),
+    37: np.tanh,
+    38: np.tan,
+    39: np.sqrt,
+    40: np.sinh,
+    41: np.sin,
+    42: np.log10,
+    43: np.log,
+    44: np.exp,
+    45: np.cosh,
+    46: np.cos,
+    47: np.arctanh,
+    49: np.arctan,
+    50: np.arcsinh,
+    51: np.arcsin,
+    52: np.arccosh,
+    53: np.arccos,
+    77: lambda a: a * a,
+}
+_BINARY: dict[int, Callable[..., Any]] = {
+    PLUS: np.add,
+    MINUS: np.subtract,
+    TIMES: np.multiply,
+    DIVIDE: np.divide,
+    4: np.fmod,
+    POWER: np.power,
+    6: lambda a, b: np.maximum(a - b, 0),  # less
+    MIN: np.minimum,
+    MAX: np.maximum,
+    OR: _truth(np.logical_or),
+    AND: _truth(np.logical_and),
+    22: _truth(np.less),
+    23: _truth(np.less_equal),
+    24: _truth(np.equal),
+    28: _truth(np.greater_equal),
+    29: _truth(np.greater),
+    30: _truth(np.not_equal),
+    48: np.arctan2,
+    55: lambda a, b: np.trunc(a / b),  # div
+    57: lambda a, places: np.rint(a * 10**places) / 10**places,
+    58: lambda a, places: np.trunc(a * 10**places) / 10**places,
+    73: _truth(lambda a, b: np.logical_not(np.logical_xor(a, b))),  # <==>
+    76: np.power,  # with a constant exponent
+    78: np.power,  # with a constant base
+}
+_TERNARY: dict[int, Callable[..., Any]] = {35: choose, 72: choose}  # if, and ==> with its else
+FUNCTIONS = _UNARY | _BINARY | _TERNARY
+
+#: Operators on a counted list, each with the binary one that it repeats.
+LISTS = {54: PLUS, MIN: MIN, MAX: MAX, 70: AND, 71: OR}
+
+REFUSED = {
+    56: "precision",
+    59: "count",
+    60: "numberof",
+    61: "numberof",
+    62: "atleast",
+    63: "atmost",
+    64: "a piecewise-linear term",
+    65: "a symbolic if",
+    66: "exactly",
+    67: "atleast",
+    68: "atmost",
+    69: "exactly",
+    74: "alldiff",
+    75: "alldiff",
+}
+
+#: The number of operands for each code; 0 where it is no function's.
+ARITY = np.zeros(CODES, np.int64)
+for _count, _functions in enumerate((_UNARY, _BINARY, _TERNARY), start=1):
+    ARITY[list(_functions)] = _count
+IS_LIST = np.isin(np.arange(CODES), list(LISTS))

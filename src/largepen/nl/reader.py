@@ -1,0 +1,217 @@
+"""Reading an .nl file: bytes, records, segments, a forest, terms, and then an element model."""
+
+import codecs
+import gzip
+import os
+import warnings
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from largepen.elements.patterns import Integers
+from largepen.nl.assembly import assemble
+from largepen.nl.complementarity import Products
+from largepen.nl.errors import CrossedBounds, NLError
+from largepen.nl.forest import Forest, read_forest
+from largepen.nl.header import INTEGERS_LINE, Header, read_header
+from largepen.nl.operators import CONSTANT
+from largepen.nl.records import read_records
+from largepen.nl.segments import ON_VARIABLES, Bounds, Entries, Segments
+from largepen.nl.terms import Sums
+from largepen.problem.conversion import as_bound
+from largepen.problem.problem import Problem
+
+MAX_FILE_BYTES = 2**30  # after decompression
+GZIP_MARK = b"\x1f\x8b"
+RELAXATION = (
+    "To solve the continuous relaxation, give relax_integers=True to read_nl, --relax-integers "
+    "to the command, or the option relax_integrality=1 in a modelling language"
+)
+
+
+@dataclass
+class NLModel:
+    """A problem, and what a solution file needs to know besides."""
+
+    problem: Problem
+    header: Header
+    products: Products
+
+
+def read_nl(path: str | os.PathLike[str], *, relax_integers: bool = False) -> Problem:
+    """Read a problem from an .nl file, as AMPL, Pyomo and JuMP write them.
+
+    The file may be text or binary, and may be gzipped. Names are read from the .row and .col
+    files beside it, if it has them.
+
+    Parameters
+    ----------
+    path : str or path-like
+    relax_integers : bool, default False
+        Treat integer variables as continuous, rather than refuse them.
+
+    Returns
+    -------
+    Problem
+        With exact derivatives, and the file's order of variables and constraints. The objective
+        is the first; if the file maximises it, ``problem.sense`` is -1. Each complementarity
+        condition adds a row or two after the file's own.
+
+    Raises
+    ------
+    NLError
+        If the file is malformed or needs what is not supported. The message gives the file, the
+        line and the cause.
+    OSError
+        If the file cannot be opened.
+    """
+    return read_model(os.fspath(path), relax_integers).problem
+
+
+def read_model(file: str, relax_integers: bool) -> NLModel:
+    try:
+        data = read_bytes(file)
+        with np.errstate(all="ignore"):
+            model = _build(data, stub_of(file), relax_integers)
+    except NLError as error:
+        raise type(error)(error.cause, error.line, file) from None
+    except MemoryError:
+        raise NLError("the problem does not fit in memory", None, file) from None
+    if not model.header.binary and data[-1:] not in b"\n \t":
+        cause = "this last line has no end: if the file was truncated, its number is wrong"
+        warnings.warn(str(NLError(cause, data.count(b"\n") + 1, file)), stacklevel=3)
+    return model
+
+
+def stub_of(file: str) -> str:
+    """What the names of the files that belong with this one start with."""
+    for extension in (".gz", ".nl"):
+        if file.lower().endswith(extension):
+            file = file[: -len(extension)]
+    return file
+
+
+def read_bytes(file: str) -> bytes:
+    """The content, unzipped. Text has no byte-order mark, and its lines end in LF."""
+    with open(file, "rb") as stream:
+        zipped = stream.peek(2)[:2] == GZIP_MARK
+        source = gzip.GzipFile(fileobj=stream) if zipped else stream
+        try:
+            too_large = os.fstat(stream.fileno()).st_size > MAX_FILE_BYTES
+            data = b"" if too_large else source.read(MAX_FILE_BYTES + 1)
+        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+            raise NLError(f"the gzip data is damaged or truncated ({error})") from None
+    if too_large or len(data) > MAX_FILE_BYTES:
+        raise NLError(f"the file is larger than {MAX_FILE_BYTES // 2**20:,} MiB")
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        data = data.decode("utf-16", errors="replace").encode()
+    data = data.removeprefix(codecs.BOM_UTF8)
+    if b"\r" in data and not (data[:1] in b"bB" and b"\0" in data):
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return data
+
+
+def _build(data: bytes, stub: str, relax_integers: bool) -> NLModel:
+    header = read_header(data)
+    n, m = header.n, header.m
+    if header.integers and not relax_integers:
+        cause = f"the problem has {header.integers:,} integer variable{'s' * (header.integers > 1)}"
+        raise NLError(f"{cause}. {RELAXATION}", INTEGERS_LINE)
+    segments = Segments(read_records(data, header), header)
+    suffixes = segments.suffixes()
+    if not relax_integers and any((name, ON_VARIABLES) in suffixes for name in ("sos", "sosno")):
+        raise NLError(f"special ordered sets are discrete, like integer variables. {RELAXATION}")
+    x0, duals = segments.first_values("x", n), segments.first_values("d", m)
+    segments.check_column_counts()
+    box, rows = segments.bounds("b", n), segments.bounds("r", m)
+    jacobian = segments.linear_part("J", m, header.jacobian_entries, "a constraint")
+    gradient = segments.linear_part("G", header.objectives, header.gradient_entries, "an objective")
+    products = Products(segments.complementarity(rows), box)
+    forest, roots, bodies, sense = _expressions(segments, jacobian, products.pairs.rows)
+
+    variable_names = _names(f"{stub}.col", n, header.defined)
+    row_names = _names(f"{stub}.row", m, header.objectives)
+    _check_order(segments, box, variable_names, "variable")
+    _check_order(segments, rows, row_names, "constraint")
+    roots = np.concatenate([roots[:m], products.add_to(forest, bodies), roots[m:]])
+    first = gradient.owner == 0
+    linear = Sums(
+        np.concatenate([jacobian.owner, np.full(first.sum(), len(roots) - 1)]),
+        np.concatenate([jacobian.index, gradient.index[first]]),
+        np.concatenate([jacobian.value, gradient.value[first]]),
+    )
+    c_lower, c_upper = products.row_bounds(rows)
+    problem = assemble(
+        forest,
+        roots,
+        linear,
+        sense,
+        np.zeros(n) if x0 is None else x0,
+        lower=box.lower,
+        upper=box.upper,
+        c_lower=c_lower,
+        c_upper=c_upper,
+        name=Path(stub).name,
+        variable_names=variable_names,
+        constraint_names=products.row_names(row_names, variable_names),
+    )
+    problem.sense = sense
+    if duals is not None:
+        problem.y0 = np.append(-sense * duals, np.zeros(problem.m - m))
+    problem.structure |= {
+        "complementarity conditions": len(products.pairs.rows),
+        "integer variables, treated as continuous": header.integers,
+    }
+    return NLModel(problem, header, products)
+
+
+def _expressions(
+    segments: Segments, jacobian: Entries, whole: Integers
+) -> tuple[Forest, Integers, Integers, float]:
+    """The forest; the nonlinear part of each row and the objective; the rows `whole`; the sense."""
+    header, records = segments.header, segments.records
+    n, m = header.n, header.m
+    defined = np.sort(segments.numbered("V", header.defined, "a defined variable", first=n))
+    constraints = segments.numbered("C", m, "a constraint")
+    objectives = segments.numbered("O", header.objectives, "an objective")
+    maximises = records.index(objectives, 1, 2, "the objective's sense")[:1].any()
+
+    heads = np.concatenate([defined, constraints, objectives, constraints[whole]])
+    own = segments.coefficients(defined, n + header.defined)
+    begins = heads + 1 + np.bincount(own.owner, minlength=len(heads))
+    place = np.full(m, -1)
+    place[whole] = np.arange(len(heads) - len(whole), len(heads))
+    chosen = np.flatnonzero(place[jacobian.owner] >= 0)
+    chosen = chosen[np.argsort(jacobian.owner[chosen], kind="stable")]
+    more = (part[chosen] for part in jacobian._replace(owner=place[jacobian.owner]))
+    linear = Entries(*map(np.concatenate, zip(own, more, strict=True)))
+    defines = records.field(defined, 0).astype(np.int64)
+    forest, roots = read_forest(records, n, begins, segments.ends(heads), linear, defines)
+
+    _, rows, goals, bodies = np.split(roots, np.cumsum([len(defined), m, len(objectives)]))
+    goal = goals[:1] if len(goals) else forest.add(CONSTANT)
+    return forest, np.append(rows, goal), bodies, -1.0 if maximises else 1.0
+
+
+def _names(file: str, count: int, others: int) -> list[str] | None:
+    """The first lines of a .row or .col file, which may go on to name `others`."""
+    if not os.path.isfile(file):
+        return None
+    names = [line.strip() for line in read_bytes(file).decode(errors="replace").split("\n")]
+    while names and not names[-1]:
+        names.pop()
+    if count <= len(names) <= count + others:
+        return names[:count]
+    warnings.warn(f"{file} is ignored: it has {len(names):,} names, not {count:,}", stacklevel=5)
+    return None
+
+
+def _check_order(segments: Segments, bounds: Bounds, names: list[str] | None, kind: str) -> None:
+    lower, upper = (as_bound(side, kind, len(side), np.nan) for side in bounds[:2])
+    if (crossed := (lower > upper) | (lower == np.inf) | (upper == -np.inf)).any():
+        i = crossed.argmax()
+        cause = f"no value of {kind} {i if names is None else names[i]} lies between "
+        cause += f"its bounds {lower[i]:g} and {upper[i]:g}"
+        segments.records.refuse(bounds.records[i], cause, CrossedBounds)
