@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from contextlib import redirect_stderr, redirect_stdout
 from importlib import import_module
 
+from largepen.cli.ampl import ampl_arguments
 from largepen.cli.arguments import parser
 from largepen.cli.launch import launched_as
 
@@ -23,7 +24,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(argv: Sequence[str] | None) -> int:
-    arguments = parser().parse_args(argv)
+    words = sys.argv[1:] if argv is None else argv
+    arguments = ampl_arguments(words) or parser().parse_args(words)
     try:
         # Imported only now, so that --help and a mistyped flag are answered at once.
         module = import_module(f"largepen.cli.{arguments.module}")

@@ -10,6 +10,8 @@ EXAMPLES = """examples:
   largepen list
   largepen solve spins -p n=50000
   largepen solve DTOC3.SIF -p N=5000 --method bcl --json
+  largepen solve model.nl
+  largepen model -AMPL max_iter=100    (as modelling languages call it; -= lists the keywords)
 
 exit codes: 0 solved, 1 not solved, 2 bad input"""
 
@@ -40,7 +42,7 @@ def parser() -> argparse.ArgumentParser:
         epilog=EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    top.add_argument("--version", action="version", version=f"largepen {__version__}")
+    top.add_argument("-v", "--version", action="version", version=f"largepen {__version__}")
     commands = top.add_subparsers(dest="command", required=True)
     _add_solve_flags(_command(commands, "solve", "solve", "solve a problem"))
     _command(commands, "info", "describe", "show a problem's sizes, structure and parameters")
@@ -56,7 +58,10 @@ def _command(commands: Any, name: str, module: str, summary: str) -> argparse.Ar
     command.set_defaults(module=module)
     if name not in ("list", "warm-up"):
         command.usage = "%(prog)s PROBLEM [-p NAME=VALUE] [options]"
-        command.add_argument("problem", metavar="PROBLEM", help="a SIF file or a gallery name")
+        command.add_argument("problem", metavar="PROBLEM", help="a problem file or a gallery name")
+        command.add_argument(
+            "--relax-integers", action="store_true", help="treat integer variables as continuous"
+        )
         command.add_argument(
             "-p",
             "--param",

@@ -14,16 +14,20 @@ def in_gallery(name: str) -> bool:
 
 
 def load_problem(arguments: Namespace, comm: Any = None) -> Problem:
-    """Read the SIF file, or build the gallery problem, with the parameters given."""
+    """Read the file, or build the gallery problem, with the parameters given."""
     name, params = arguments.problem, dict(arguments.param)
     if "comm" in params:
         raise ValueError(f"{name} has no parameter 'comm'")
     if not in_gallery(name):
         Path(name).stat()  # the system says best why a file is not there
         if comm is not None:
-            raise ValueError("a SIF problem cannot be spread over MPI ranks: leave out mpiexec")
+            raise ValueError("a problem file cannot be spread over MPI ranks: leave out mpiexec")
+        if name.lower().endswith((".nl", ".nl.gz")):
+            if params:
+                raise ValueError(f"{name} has no parameter {min(params)!r}: no .nl file has any")
+            return largepen.read_nl(name, relax_integers=arguments.relax_integers)
         return largepen.read_sif(name, params=params)
-    for file in (f"{name}.SIF", f"{name}.sif"):
+    for file in (f"{name}.SIF", f"{name}.sif", f"{name}.nl"):
         if Path(file).is_file() and name not in largepen.gallery.names():
             raise ValueError(f"there is no problem {name!r}; did you mean the file {file}?")
     return largepen.gallery.load(name, comm=comm, **params)

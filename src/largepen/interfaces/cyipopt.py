@@ -5,7 +5,6 @@
 """
 
 from collections.abc import Callable
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -14,29 +13,14 @@ from numpy.typing import ArrayLike
 
 from largepen.arrays import Vector
 from largepen.driver.solving import solve
-from largepen.halt import Status
-from largepen.options import HESSIANS, LINEAR_SOLVERS, Options
+from largepen.interfaces.ipopt_options import RETURN_STATUS, note_on, translated
 from largepen.problem import problem as core
 from largepen.problem.conversion import as_bound, as_vector, real_array
 from largepen.result import Progress
 
 __all__ = ["CyIpoptEvaluationError", "Problem", "from_cyipopt"]
 
-RENAMED_OPTIONS = {
-    "max_iter": "max_iterations",
-    "max_cpu_time": "time_limit",
-    "max_wall_time": "time_limit",
-}
-IPOPT_STATUS = {
-    Status.SOLVED: 0,
-    Status.INFEASIBLE: 2,
-    Status.STALLED: 3,
-    Status.UNBOUNDED: 4,
-    Status.INTERRUPTED: 5,
-    Status.ITERATION_LIMIT: -1,
-    Status.TIME_LIMIT: -4,
-    Status.EVALUATION_ERROR: -13,
-}
+IPOPT_STATUS = {status: number for status, (number, _) in RETURN_STATUS.items()}
 
 
 class CyIpoptEvaluationError(ArithmeticError):
@@ -213,10 +197,9 @@ class Problem:
         problem = _Adapter(self.__source, x0, self.__bounds, sense)
         if options.pop("warm_start_init_point", "no") == "yes" and np.size(lagrange):
             options["y0"] = sense * as_vector(lagrange, "lagrange", problem.m)
-        settings, ignored = _translated(options)
+        settings, ignored = translated(options)
         result = solve(problem, **settings)
-        if ignored:
-            result.notes.append(f"ignored Ipopt's options {', '.join(ignored)}")
+        result.notes += note_on(ignored)
         problem.objective(result.x)  # a stateful model expects this call first
         return result.x, {
             "x": result.x,
@@ -229,23 +212,3 @@ class Problem:
             "status_msg": result.message.encode(),
             "result": result,
         }
-
-
-def _translated(options: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
-    """The options of `solve`, and the names of those that have no counterpart."""
-    ours = {field.name for field in fields(Options)}
-    # Ipopt has these names too, with values of its own.
-    shared = {"linear_solver": LINEAR_SOLVERS, "hessian_approximation": HESSIANS}
-    settings: dict[str, Any] = {}
-    ignored = []
-    for given, value in options.items():
-        name = RENAMED_OPTIONS.get(given, given)
-        if name == "print_level":
-            settings["verbose"] = value > 0
-        elif name == "hessian_approximation" and value == "limited-memory":
-            settings[name] = "bfgs"
-        elif name in ours and (name not in shared or value in shared[name]):
-            settings[name] = value
-        else:
-            ignored.append(given)
-    return settings, ignored

@@ -32,7 +32,7 @@ from largepen.nl.terms import (
 class ShapeType:
     """The element type of the terms of one shape."""
 
-    internal = None
+    internal: Vector | None = None
 
     def __init__(self, codes: list[int]) -> None:
         self._codes = codes
@@ -97,7 +97,7 @@ def assemble(
     for shape in shapes:
         kind, parameters = ShapeType(shape.codes), list(shape.parameters.T)
         element[shape.nodes] = model.add_elements(kind, column[shape.variables], parameters)
-    rows, nodes, weights = (part[element[terms.nonlinear.nodes] >= 0] for part in terms.nonlinear)
+    rows, nodes, weights = terms.nonlinear.part(element[terms.nonlinear.nodes] >= 0)
     model.add_terms(rows, element[nodes], signs[rows] * weights)
     if not links:
         return model.build()
@@ -120,10 +120,13 @@ def _constants(forest: Forest, terms: Terms, count: int) -> tuple[Vector, list[S
             tape = ShapeType(shape.codes).value_alone(0, shape.parameters.shape[1])
             tape.evaluate(0, list(shape.parameters.T), out)
             values[shape.nodes], fixed[shape.nodes] = out[0], True
-    folded = (part[fixed[terms.nonlinear.nodes]] for part in terms.nonlinear)
-    rows, nodes, weights = map(np.concatenate, zip(terms.constants, folded, strict=True))
-    left = [shape for shape in terms.shapes if shape.variables.shape[1]]
-    return np.bincount(rows, weights * values[nodes], count).astype(float), left
+    constants = np.zeros(count)
+    for rows, nodes, weights in (
+        terms.constants,
+        terms.nonlinear.part(fixed[terms.nonlinear.nodes]),
+    ):
+        constants += np.bincount(rows, weights * values[nodes], count)
+    return constants, [shape for shape in terms.shapes if shape.variables.shape[1]]
 
 
 def _steps(

@@ -1,6 +1,7 @@
 """All the expressions of a file, as arrays of nodes. Nothing here recurses."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -64,18 +65,18 @@ def read_forest(
     defined_at[defines] = ends[: len(defines)]
     named = items[codes == VARIABLE]
     used = records.index(named, 0, len(defined_at), "the variable's number")
-    for variables, lines in ((used, named), (linear.index, linear.records)):
+    for variables, lines in ((used, named), (linear.columns, linear.records)):
         cause = "this variable is used before it is defined"
         records.require(defined_at[variables] <= lines, lines, cause)
 
-    most = n + 2 * len(items) + 3 * len(linear.index)
+    most = n + 2 * len(items) + 3 * len(linear.columns)
     forest = Forest(np.empty(most, np.uint8), np.empty((most, 3), np.int32), np.zeros(most))
     forest.codes[:n], forest.operands[:n] = VARIABLE, NONE
     roots = np.empty(len(begins), np.int64)
     size = _grow(
         (forest.codes, forest.operands, forest.values),
         (codes, arities, records.field(items, 0), last + 1),
-        (np.searchsorted(linear.owner, np.arange(len(begins) + 1)), linear.index, linear.value),
+        (np.searchsorted(linear.owner, np.arange(len(begins) + 1)), linear.columns, linear.value),
         defines,
         np.arange(len(defined_at)),
         roots,
@@ -123,7 +124,7 @@ _REPEATED[list(operators.LISTS)] = list(operators.LISTS.values())
 
 @kernel
 def _set(
-    forest: tuple[Bytes, Indices, Vector], node: int, code: int, a: int, b: int, c: int
+    forest: tuple[Bytes, Indices, Vector], node: int, code: Any, a: Any, b: Any, c: Any
 ) -> int:
     forest[0][node] = code
     forest[1][node, 0], forest[1][node, 1], forest[1][node, 2] = a, b, c

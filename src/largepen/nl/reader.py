@@ -7,6 +7,7 @@ import warnings
 import zlib
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -139,7 +140,7 @@ def _build(data: bytes, stub: str, relax_integers: bool) -> NLModel:
     first = gradient.owner == 0
     linear = Sums(
         np.concatenate([jacobian.owner, np.full(first.sum(), len(roots) - 1)]),
-        np.concatenate([jacobian.index, gradient.index[first]]),
+        np.concatenate([jacobian.columns, gradient.columns[first]]),
         np.concatenate([jacobian.value, gradient.value[first]]),
     )
     c_lower, c_upper = products.row_bounds(rows)
@@ -185,8 +186,8 @@ def _expressions(
     place[whole] = np.arange(len(heads) - len(whole), len(heads))
     chosen = np.flatnonzero(place[jacobian.owner] >= 0)
     chosen = chosen[np.argsort(jacobian.owner[chosen], kind="stable")]
-    more = (part[chosen] for part in jacobian._replace(owner=place[jacobian.owner]))
-    linear = Entries(*map(np.concatenate, zip(own, more, strict=True)))
+    more: list[Any] = [part[chosen] for part in jacobian._replace(owner=place[jacobian.owner])]
+    linear = Entries._make(map(np.concatenate, zip(own, more, strict=True)))
     defines = records.field(defined, 0).astype(np.int64)
     forest, roots = read_forest(records, n, begins, segments.ends(heads), linear, defines)
 

@@ -97,7 +97,7 @@ def read_records(data: bytes, header: Header) -> Records:
     most = len(raw) + 1 if header.binary else len(raw) // 2 + 2  # memory that is never touched
     letters, numbers = np.empty(most, np.uint8), np.empty(most)
     starts, offsets = np.zeros((2, most), np.int64)
-    out = letters, starts, numbers, offsets
+    out: tuple[Any, Any, Any, Any] = letters, starts, numbers, offsets
     if header.binary:
         sizes = header.n, header.m, header.big_endian
         count, whole = _scan_binary(raw, header.length, *sizes, _SIZES, WIDTHS, IS_LIST, *out)
@@ -174,7 +174,7 @@ def _scan_text(
         if skipping or char <= _SPACE:
             at += 1
         elif not in_record:
-            letter = np.int64(char) if 97 <= char | 32 <= 122 else DATA
+            letter = int(char) if 97 <= char | 32 <= 122 else DATA
             letters[count], offsets[count], starts[count] = letter, at, total
             count, in_record = count + 1, True
             at += letter != DATA
@@ -183,7 +183,7 @@ def _scan_text(
         else:
             begin, value, plain = at, 0.0, True
             while at < len(raw) and raw[at] > _SPACE and raw[at] != _COMMENT:
-                digit = np.int64(raw[at]) - _ZERO
+                digit = int(raw[at]) - _ZERO
                 value, plain = 10 * value + digit, plain and 0 <= digit <= 9
                 at += 1
             if not plain or at - begin > EXACT_DIGITS:
@@ -218,7 +218,7 @@ def _scan_binary(
         letter, code = DATA, layout
         starts[count], offsets[count] = total, at
         if rows <= 0 or layout == DATA:
-            code = np.int64(raw[at])
+            code = int(raw[at])
             at += 1
             if rows <= 0:
                 letter = code

@@ -18,7 +18,7 @@ class Entries(NamedTuple):
     """The lines "index value" of some segments."""
 
     owner: Integers  # the number of the segment, among those asked for
-    index: Integers
+    columns: Integers
     value: Vector
     records: Integers
 
@@ -84,7 +84,7 @@ class Segments:
         """The J or G segments, with the row as the owner."""
         heads, numbers = self._distinct(letter, rows, what)
         entries = self.coefficients(heads, self.header.n)
-        if (found := len(entries.index)) < declared:
+        if (found := len(entries.columns)) < declared:
             self._missing(
                 f"the {letter} segments have {found:,} of the {declared:,} lines declared"
             )
@@ -95,7 +95,7 @@ class Segments:
         entries = self.entries(self.heads(letter), 0, size, "the index")
         finite = np.isfinite(entries.value)
         self.records.require(finite, entries.records, "a first value must be finite")
-        return _scattered(entries, size) if len(entries.index) else None
+        return _scattered(entries, size) if len(entries.columns) else None
 
     def suffixes(self) -> dict[tuple[str, int], Vector]:
         """By name and kind, with zeros for what they omit."""
@@ -191,5 +191,5 @@ class Segments:
 
 def _scattered(entries: Entries, size: int) -> Vector:
     values = np.zeros(size)
-    values[entries.index] = entries.value
+    values[entries.columns] = entries.value
     return values

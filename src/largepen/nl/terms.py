@@ -45,6 +45,9 @@ class Sums(NamedTuple):
     nodes: Integers
     weights: Vector
 
+    def part(self, which: Mask | slice) -> "Sums":
+        return Sums(self.rows[which], self.nodes[which], self.weights[which])
+
 
 class Terms(NamedTuple):
     """The sums are those of the given roots, and then the definitions of the links."""
@@ -73,22 +76,18 @@ def split_terms(forest: Forest, roots: Integers) -> Terms:
         most = sizes[links].sum() + np.where(cut[roots], 1, sizes[roots]).sum()
         parts = Sums(np.empty(most, np.int64), np.empty(most, np.int64), np.empty(most))
         count = _split(operands, factors, cut, every, len(roots), *parts)
-        parts = _select(parts, slice(count))
+        parts = parts.part(slice(count))
         is_own = (parts.rows >= len(roots)) & (parts.nodes == every[parts.rows])
         is_constant = codes[parts.nodes] == CONSTANT
         is_variable = (codes[parts.nodes] == VARIABLE) | (cut[parts.nodes] & ~is_own)
-        nonlinear = _select(parts, ~is_constant & ~is_variable)
+        nonlinear = parts.part(~is_constant & ~is_variable)
 
         nodes = np.flatnonzero(np.bincount(nonlinear.nodes, minlength=1))
         if (shapes := _shapes(codes, operands, values, cut, nodes, sizes[nodes].sum())) is not None:
             break
     assert shapes is not None
-    constants, linear = _select(parts, is_constant), _select(parts, is_variable)
+    constants, linear = parts.part(is_constant), parts.part(is_variable)
     return Terms(links, depth, constants, linear, nonlinear, shapes)
-
-
-def _select(sums: Sums, which: Mask | slice) -> Sums:
-    return Sums(sums.rows[which], sums.nodes[which], sums.weights[which])
 
 
 def _linear_factors(forest: Forest) -> Vector:
@@ -186,7 +185,7 @@ def _shapes(
     if not _spell(codes, operands, values, cut, nodes, trie, ends, starts, variables, parameters):
         return None
     states, letters = np.nonzero(trie)
-    before = {trie[s, c]: (s, int(c)) for s, c in zip(states, letters, strict=True)}
+    before = {int(trie[s, c]): (int(s), int(c)) for s, c in zip(states, letters, strict=True)}
     shapes = []
     for state, members in runs(ends):
         spelling = []
@@ -220,7 +219,7 @@ def _spell(
         while top:
             top -= 1
             node, parent = pending[top], parents[top]
-            code = np.int64(codes[node])
+            code = int(codes[node])
             if code == VARIABLE or (cut[node] and parent != NONE):
                 slot = starts[term, 0]
                 while slot < slots and variables[slot] != node:
