@@ -36,7 +36,7 @@ MODULES = {  # a package stands for the modules in it too
     "methods.rescaling": "driver.rescaling",
     "methods.setbacks": "methods.linearised.setbacks",
     "methods.subproblems": "methods.lagrangian.subproblems",
-    "methods.watchdog": "methods.lagrangian.watchdog",
+    "methods.watchdog": "stalling",
     "problem.guarded": "mpi.guards",
     "problem.petsc": "mpi.petsc",
     "sif.differentiation": "elements.differentiation",

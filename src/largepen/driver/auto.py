@@ -1,7 +1,6 @@
 """Pick a method, and hand over to another when it stalls."""
 
 import itertools
-import math
 
 from largepen.arrays import Vector
 from largepen.driver.choice import first_method
@@ -10,6 +9,7 @@ from largepen.halt import Halt, Status
 from largepen.methods.infeasibility import has_objective
 from largepen.methods.run import Iterate, Run
 from largepen.problem.model import Point
+from largepen.stalling import Stall
 
 FIRST_PATIENCE = 300  # steps in which a method must halve its error; doubled at each handover
 TRUSTED_ERROR = 1e-2  # of a point whose multipliers are worth handing over
@@ -76,15 +76,11 @@ def _attempt(
     run: Run, method: str, point: Point, y: Vector | None, patience: int
 ) -> tuple[Status, bool]:
     """Run a method; also say whether it was cut short for want of progress."""
-    least, reached_at = math.inf, run.iterations
-    too_slow = Halt(Status.STALLED)
+    stall, too_slow = Stall(patience, factor=0.5), Halt(Status.STALLED)
 
     def watch(run: Run) -> None:
-        nonlocal least, reached_at
         assert run.latest is not None
-        if run.latest.errors.worst < least / 2:
-            least, reached_at = run.latest.errors.worst, run.iterations
-        elif run.iterations > reached_at + patience:
+        if stall.observe(run.latest.errors.worst):
             raise too_slow
 
     run.observers.append(watch)

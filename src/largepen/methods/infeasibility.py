@@ -9,15 +9,16 @@ from largepen.halt import Status
 from largepen.linalg.augmented import AugmentedSolver
 from largepen.methods.run import Run
 from largepen.problem.model import Model, Point, pushed_inside
+from largepen.stalling import Stall
 from largepen.trust_region.loop import Estimate, TrustRegion
 
 NEGLIGIBLE_OBJECTIVE = 2.0**-100  # the weight of f, which takes it out of the Hessian too
 STATIONARY = 1e-3  # the gradient of the violation's norm, relative to the size of J
 WINDOW, WINDOW_GAIN = 50, 1e-3  # a descent ends if this many steps gain under this share
-SMALL_GAIN = 1e-9  # or if two steps gain under this share
 NUDGE = 1e-2  # relative to max(1, |x|); enough to leave a saddle
 LEAPS = (0.3, 1.0, 1.0)  # from the start, in search of another basin
 MAX_LEAPING_SIZE = 2000
+MAX_RESTORATIONS = 3  # that one method may ask for
 
 
 class Restoration(NamedTuple):
@@ -74,12 +75,14 @@ class _Search:
         region = TrustRegion(self._solver, space.size(point.x))
         weighted = Model(self._run.derivatives, self._weight, rows).adopt(point)
         region.start(weighted, self._zero, self._zero, 1.0)
-        values = [space.dot(weighted.excess, weighted.excess)]
-        while not self._is_feasible(point) and not _has_levelled(values) and region.advance():
+        stall = Stall(WINDOW, 1 - WINDOW_GAIN, space.dot(weighted.excess, weighted.excess))
+        while not (self._is_feasible(point) or stall.stalled) and region.advance():
             weighted = region.estimate.point
-            values.append(space.dot(weighted.excess, weighted.excess))
+            stall.observe(space.dot(weighted.excess, weighted.excess))
             point = self._model.adopt(weighted)
             self._solved = self._run.record(point, self._zero, self._penalty)
+            if stall.idle > 1 and _is_stationary(weighted, self._run.options.tol):
+                break
         self.feasible = self._is_feasible(point)
         violation = space.norm(point.excess / self._model.row_scale)
         if self.feasible or violation < self._least:
@@ -101,17 +104,11 @@ class _Search:
         return violation <= self._run.options.tol
 
 
-def _has_levelled(values: list[float]) -> bool:
-    if len(values) > 2 and values[-1] > (1 - SMALL_GAIN) * values[-3]:
-        return True
-    return len(values) > WINDOW and values[-1] > (1 - WINDOW_GAIN) * values[-1 - WINDOW]
-
-
-def _is_stationary(point: Point) -> bool:
+def _is_stationary(point: Point, tolerance: float = STATIONARY) -> bool:
     model, space = point.model, point.model.space
     slope = Estimate.at(point, point.excess, np.zeros(model.m), 1.0).stationarity
     stretch = space.max_norm(point.jacobian.dot(space.random(model.n, seed=0)))
-    return slope <= STATIONARY * max(1.0, stretch) * space.max_norm(point.excess)
+    return slope <= tolerance * max(1.0, stretch) * space.max_norm(point.excess)
 
 
 def _displaced(model: Model, x: Vector, distance: float, seed: int) -> Point:

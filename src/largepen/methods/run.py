@@ -20,7 +20,8 @@ from largepen.problem.scaling import scaled_start
 from largepen.result import Iteration
 
 UNBOUNDED_OBJECTIVE = -1e18
-DISTINCT_OBJECTIVE = 1e-6
+CANCELLATION = 1e-12  # the error of c, relative to x
+ROUND_OFF = 1e-14  # the relative error of a computed value, or of x
 
 
 @dataclass(frozen=True, eq=False)
@@ -200,7 +201,7 @@ class Run:
 
     def violation_from_rounding(self, x: Vector) -> float:
         """The violation that round-off alone explains, far from the origin."""
-        return self.options.tol + 1e-12 * self.space.max_norm(x)
+        return self.options.tol + CANCELLATION * self.space.max_norm(x)
 
     def _improves(self, new: Iterate) -> bool:
         old, tol = self.best, self.options.tol
@@ -208,7 +209,7 @@ class Run:
             return True
         if new.errors.worst <= tol:
             # Of two distinct solutions keep the lower; of one, the later and so more accurate.
-            higher = new.fun - old.fun > DISTINCT_OBJECTIVE * max(1.0, abs(old.fun))
+            higher = new.fun - old.fun > tol * max(1.0, abs(old.fun))
             return old.errors.worst > tol or not (higher and self._left_solution)
         if old.errors.unscaled <= tol:
             return new.errors.unscaled <= tol and new.errors.scaled < old.errors.scaled

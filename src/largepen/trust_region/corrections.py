@@ -9,9 +9,9 @@ from largepen.arrays import Vector
 from largepen.problem.model import Point
 from largepen.trust_region.faces import Faces
 from largepen.trust_region.quadratic import QuadraticModel
+from largepen.trust_region.radius import GOOD_RATIO
 from largepen.trust_region.step import Step
 
-GOOD_RATIO = 0.75  # of the actual to the predicted decrease; such a step needs no correction
 MAX_CORRECTIONS = 4
 RELEVANT_SHARE = 0.1  # of the predicted decrease, which the error in c must cost to be corrected
 

@@ -11,21 +11,15 @@ from largepen.arrays import Mask, Vector
 from largepen.linalg.augmented import AugmentedSolver, NotConvex
 from largepen.linalg.cg import Exit, Region
 from largepen.linalg.cg.condensed import CondensedSolver, MayTruncate
+from largepen.linalg.shifts import FIRST_SHIFT, SHIFT_DECAY, NoDirection, Shifts
 from largepen.trust_region.quadratic import Move, QuadraticModel
 
 EXACT_TOLERANCE = 1e-8
 ROUGH_TOLERANCE = 1e-2  # of a solve that only steers the shift or corrects a step
 OVERSHOOT = 1.5  # a step may be this many radii long
-FIRST_SHIFT = 1e-6  # relative to the shift that would cut a gradient step to the radius
-SHIFT_GROWTH = 4.0
-SHIFT_DECAY = 3.0
-MAX_DECAY = 1e3
+MAX_DECAY = 1e3  # of the shift, in one step
 MAX_SHIFTS = 40
 NOISE_SHARE = 1e-2  # of a random vector, which breaks the symmetry at a saddle
-
-
-class NoDirection(Exception):
-    """No shift made the system solvable."""
 
 
 class Direction(NamedTuple):
@@ -57,7 +51,8 @@ class Faces:
         self.shift, self.limited, self.jammed = 0.0, False, False
         self.forcing = 0.01  # the relative residual at which an inexact CG stops
         self._truncating: CondensedSolver | None = None
-        self._decay, self._convex_shift = SHIFT_DECAY, 0.0
+        self._decay = SHIFT_DECAY
+        self._shifts: Shifts | None = None
         self._radius = 0.0
         self._noise: Vector | None = None
         self._since_indefinite = math.inf  # in steps
@@ -98,7 +93,7 @@ class Faces:
         side = np.where(guess > 0, penalty.above, penalty.below)
         ry = np.where(active, (guess - side) / penalty.mu - start.jd, 0.0)
         e = np.where(active, 1 / penalty.mu, math.inf)
-        self._active, growth = None, SHIFT_GROWTH
+        self._active = None
         for _ in range(MAX_SHIFTS):
             model.space.poll()
             rx = -model.gradient(start, guess, self.shift)
@@ -112,8 +107,7 @@ class Faces:
             except NotConvex:
                 if not self.exact:
                     break
-                self._convexify(model, growth)
-                growth *= 2
+                self._convexify(model)
         raise NoDirection
 
     def correction(
@@ -192,10 +186,10 @@ class Faces:
         self.limited, self._decay = True, SHIFT_DECAY
         return False
 
-    def _convexify(self, model: QuadraticModel, growth: float) -> None:
-        if not self._convex_shift:
+    def _convexify(self, model: QuadraticModel) -> None:
+        if self._shifts is None:  # start from a share of what would cut a gradient step to fit
             gradient = model.gradient(model.origin, model.penalty.multipliers(), 0.0)
             steepest = model.space.max_norm(gradient / np.sqrt(model.metric))
-            self._convex_shift = FIRST_SHIFT * (steepest or 1.0) / self._radius
-        self.shift = max(growth * self.shift, self._convex_shift / SHIFT_GROWTH**2)
-        self._convex_shift, self._decay, self._since_indefinite = self.shift, SHIFT_DECAY, 0
+            self._shifts = Shifts(FIRST_SHIFT**2 * (steepest or 1.0) / self._radius)
+        self.shift = self._shifts.last = self._shifts.above(self.shift)
+        self._decay, self._since_indefinite = SHIFT_DECAY, 0

@@ -5,23 +5,24 @@ A primal-dual interior method on the model takes some twenty systems, however ma
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from largepen.arrays import Mask, Vector
-from largepen.linalg.augmented import AugmentedSolver, NotConvex
+from largepen.linalg.augmented import AugmentedSolver
+from largepen.linalg.shifts import Shifts
+from largepen.problem.model import BOUND_PUSH
+from largepen.trust_region.faces import EXACT_TOLERANCE
 from largepen.trust_region.quadratic import Move, QuadraticModel
 
 MAX_STEPS = 60
-PUSH = 1e-2  # of the start into the box
 FIRST_FORCE = 1e-2  # of a bound at unit distance, relative to the gradient and the multipliers
 TO_BOUNDARY = 0.995
 MIN_CENTRING = 0.05
 GAP_SHARE = 1e-5  # of the model's decrease, at which the duality gap is small enough
 SPREAD = 10.0  # one variable may move this many times its even share of the radius
-TOLERANCE = 1e-8
-LEAST_SHIFT, SHIFT_GROWTH = 1e-10, 10.0
 
 
 class PredictedFace(NamedTuple):
@@ -47,19 +48,19 @@ class _Iterates:
         upper = np.concatenate((np.minimum(model.upper, reach), -penalty.above / penalty.mu))
         self.pinned = lower >= upper
         self.bounded = np.isfinite([lower, upper]) & ~self.pinned
-        margin = PUSH * np.minimum(upper - lower, 1.0)
+        margin = BOUND_PUSH * np.minimum(upper - lower, 1.0)
         start = np.concatenate((model.origin.d, -multipliers / penalty.mu))
         self.v = np.clip(start, lower + margin, upper - margin)
         self.gaps = np.where(self.bounded, [self.v - lower, upper - self.v], 1.0)
         size = space.max_norm(model.point.gradient, multipliers, penalty.multipliers()) or 1.0
-        self.forces = self.bounded * (FIRST_FORCE * size * np.minimum(PUSH / self.gaps, 1.0))
+        self.forces = self.bounded * (FIRST_FORCE * size * np.minimum(BOUND_PUSH / self.gaps, 1.0))
         self.closing = np.zeros_like(self.bounded)
         self.move = model.move(self.v[: self.n].copy())
 
     def duality_gap(self) -> float:
         return self.model.space.sum((self.gaps * self.forces).sum())
 
-    def advance(self, solver: AugmentedSolver, shift: float, target: float) -> float:
+    def advance(self, solver: AugmentedSolver, target: float, shift: float) -> float:
         """A Newton step towards ``gaps * forces = target``. Returns its length."""
         model, n, mu = self.model, self.n, self.model.penalty.mu
         pushes = self.bounded * target / self.gaps
@@ -71,7 +72,7 @@ class _Iterates:
         ry = self.v[n:] + drift + self.multipliers / mu - self.move.jd
         d = stiffness[:n] + shift * model.metric
         solver.prepare(model.hessian, model.jacobian, d, 1 / mu + softness)
-        p, dy = solver.solve(rx, ry, TOLERANCE)
+        p, dy = solver.solve(rx, ry, EXACT_TOLERANCE)
         dv = np.concatenate((p, drift + dy * softness))
         widening = self.bounded * np.array([dv, -dv])
         rise = pushes - self.forces * (1 + widening / self.gaps)
@@ -91,17 +92,15 @@ def predict_face(
     model: QuadraticModel, solver: AugmentedSolver, radius: float, shift: float, estimate: Vector
 ) -> PredictedFace:
     """Minimise the shifted model over the bounds and a box that stands for the trust region."""
-    iterates = _Iterates(model, radius, estimate)
+    shifts, iterates = Shifts(EXACT_TOLERANCE), _Iterates(model, radius, estimate)
     count, step = max(model.space.count(iterates.bounded), 1), 0.5
     for _ in range(MAX_STEPS):
         model.space.poll()
         gap = iterates.duality_gap()
         if not gap > -GAP_SHARE * iterates.move.value:
             break
-        try:
-            step = iterates.advance(solver, shift, max((1 - step) ** 2, MIN_CENTRING) * gap / count)
-        except NotConvex:
-            shift = max(SHIFT_GROWTH * shift, LEAST_SHIFT)
+        target = max((1 - step) ** 2, MIN_CENTRING) * gap / count
+        step, shift = shifts.climb(partial(iterates.advance, solver, target), shift)
     n, d, (low, high) = iterates.n, iterates.move.d, iterates.closing
     multipliers = iterates.multipliers * (low | high | iterates.pinned)[n:]
     # The other sides of the box are the trust region's.

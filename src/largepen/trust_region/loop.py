@@ -14,8 +14,8 @@ from largepen.linalg.augmented import AugmentedSolver
 from largepen.linalg.matrices import Matrix
 from largepen.linalg.threads import kernel
 from largepen.problem.model import Point
+from largepen.stalling import Stall
 from largepen.trust_region.corrections import (
-    GOOD_RATIO,
     Trial,
     correct_constraints,
     correct_gradient,
@@ -23,20 +23,15 @@ from largepen.trust_region.corrections import (
 from largepen.trust_region.faces import Faces
 from largepen.trust_region.penalty import Penalty
 from largepen.trust_region.quadratic import QuadraticModel
+from largepen.trust_region.radius import ACCEPTABLE_RATIO, GOOD_RATIO, POOR_RATIO, next_radius
 from largepen.trust_region.step import Step, trust_region_step
 
-FIRST_RADIUS = 1.0  # for each variable, in the root mean square
-MAX_RADIUS = 1e12
 MIN_LENGTH = 1e-20
-ACCEPTABLE_RATIO, POOR_RATIO = 1e-4, 0.25  # of the actual to the predicted decrease
-NEAR_ONE, VERY_NEAR_ONE = 0.1, 0.01  # distances of that ratio from 1
-SHRINK, EXPAND = 0.3, 2.5
+NEAR_ONE = 0.1  # a ratio this near 1 shows that the model foresaw the decrease
 VALLEY_SETBACKS = 10  # poor steps, after which a factorisation for each correction pays
 FORCING_LIMITS = (1e-3, 0.05)
 NOISE = 1e-11  # a change of the merit function this small, relatively, may be rounding error
-SHORT_STEP, SHORT_STEP_NOISE = 1e-6, 1e-7  # and this small, over a step this short
 ROUNDINGS = 4.0  # and this many units in the last place, which matters in single precision
-ERROR_PROGRESS = 0.9
 MAX_IDLE = 8  # trials in a row that lower neither the merit function nor the error
 
 
@@ -89,7 +84,7 @@ class TrustRegion:
 
     def __init__(self, solver: AugmentedSolver, size: int) -> None:
         self._faces = Faces(solver)
-        self._first_radius = self._radius = FIRST_RADIUS * math.sqrt(size)
+        self._first_radius = self._radius = math.sqrt(size)  # each variable may double
         self._setbacks = 0
         self.estimate: Estimate
 
@@ -99,7 +94,7 @@ class TrustRegion:
         self._rounding = point.model.space.max(
             point.model.problem.rounding("objective", "constraints")
         )
-        self.decrease, self._idle, self._least_error = 0.0, 0, self.estimate.error
+        self.decrease, self._stall = 0.0, Stall(MAX_IDLE, least=self.estimate.error)
 
     def reset(self) -> None:
         """Forget the radius and the shift."""
@@ -111,12 +106,12 @@ class TrustRegion:
         if hessian is None:
             hessian = now.point.model.hessian(now.point, now.multipliers)
         model = QuadraticModel(now.point, hessian, now.penalty)
-        while self._idle < MAX_IDLE:
+        while not self._stall.stalled:
             step = trust_region_step(
                 model, self._faces, self._radius, now.multipliers, now.residual
             )
             length = math.sqrt(step.move.square)
-            ratio = self._try(model, step, self._noise(length))
+            ratio = self._try(model, step, self._noise())
             self._resize(ratio, length)
             if ratio > ACCEPTABLE_RATIO:
                 return True
@@ -139,35 +134,25 @@ class TrustRegion:
             return -math.inf
         new = Estimate.at(trial.point, trial.multipliers, now.penalty.y, now.penalty.mu)
         # A decrease that was foreseen closely is no accident of rounding, however small.
-        progress = trial.decrease > noise or abs(ratio - 1) < NEAR_ONE
-        progress |= new.error < ERROR_PROGRESS * self._least_error
-        self._idle = 0 if progress else self._idle + 1
+        self._stall.observe(new.error, trial.decrease > noise or abs(ratio - 1) < NEAR_ONE)
         if uncertain and new.error < now.error:
             ratio = 1.0  # the values say nothing, so the derivatives decide
         if ratio > ACCEPTABLE_RATIO:
             self.estimate, self.decrease = new, self.decrease + trial.decrease
-            self._least_error = min(self._least_error, new.error)
         return ratio
 
     def _resize(self, ratio: float, length: float) -> None:
         faces = self._faces
         if ratio >= POOR_RATIO:
             faces.relax()
-        elif length > MIN_LENGTH:
-            self._radius = (0.5 if ratio > ACCEPTABLE_RATIO else SHRINK) * min(length, self._radius)
-        if ratio > GOOD_RATIO:
-            reach = max(length, self._radius * faces.limited)
-            expansion = EXPAND**2 if abs(ratio - 1) < VERY_NEAR_ONE else EXPAND
-            self._radius = min(max(self._radius, expansion * reach), MAX_RADIUS)
+            length = max(length, self._radius * faces.limited)
+        if length > MIN_LENGTH:
+            self._radius = next_radius(self._radius, ratio, length)
         # There is no use in solving a model more accurately than it predicts.
         faces.forcing = min(max(abs(ratio - 1), FORCING_LIMITS[0]), FORCING_LIMITS[1])
 
-    def _noise(self, length: float) -> float:
+    def _noise(self) -> float:
         """The change of the merit function that rounding alone might cause."""
         point, y = self.estimate.point, self.estimate.multipliers
         size = abs(point.f) + point.model.space.dot(np.abs(y), np.abs(point.c))
-        if length > SHORT_STEP:
-            return max(NOISE, ROUNDINGS * self._rounding) * size
-        return max(SHORT_STEP_NOISE, ROUNDINGS * self._rounding) * size + NOISE * min(
-            1.0, point.model.objective_scale
-        )
+        return max(NOISE, ROUNDINGS * self._rounding) * size

@@ -13,14 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from largepen.arrays import Mask, Vector
-from largepen.trust_region.faces import Faces, NoDirection
+from largepen.linalg.shifts import NoDirection
+from largepen.trust_region.faces import Faces
 from largepen.trust_region.interior import predict_face
 from largepen.trust_region.quadratic import Move, QuadraticModel
 
-MAX_GUESSES = 20
 PATIENCE = 4  # guesses in a row that may fail to lower the model
-MAX_FACES = 20
-MAX_INEXACT_FACES = 8
+MAX_FACES, MAX_INEXACT_FACES = 20, 8  # that one step may guess, or search
 NEAR_BOUNDARY = 0.8
 MAX_PROJECTIONS = 5
 SMALL_GAIN = 0.01  # of the decrease so far
@@ -101,7 +100,7 @@ def _guess_active_set(
 ) -> tuple[Step, bool]:
     """The primal-dual active set method. Returns its best step, and whether that is optimal."""
     (move, guess), best, failures = start, model.origin, 0
-    for _ in range(MAX_GUESSES):
+    for _ in range(MAX_FACES):
         p, multipliers, _ = faces.direction(model, move, guess, held)
         target = model.move(move.d + p)
         outside = (target.d < model.lower) | (target.d > model.upper)

@@ -5,7 +5,7 @@ With a slack s for each inequality, write v = (x, s), ``r = c - s``, and A for t
     y(v) minimises  |g + A^T y|_Q^2 + delta |y|^2
 
 The diagonal Q falls smoothly to zero at each bound, where the gradient need not vanish. delta
-grows with ``|r|^2``, which keeps y moderate far from feasibility.
+grows by the mean of ``r^2``, which keeps y moderate far from feasibility.
 """
 
 from functools import cached_property
@@ -23,7 +23,6 @@ from largepen.problem.derivatives import Derivatives
 from largepen.problem.model import Model, Point
 
 LEAST_DELTA = 1e-3
-DELTA_GROWTH = 1.0  # times the mean of r^2
 TOLERANCE = 1e-11
 
 
@@ -64,7 +63,7 @@ class LeastSquares:
         self.slacks = np.flatnonzero(model.c_lower < model.c_upper)
         self.lower = np.concatenate([model.lower, model.c_lower[self.slacks]])
         self.upper = np.concatenate([model.upper, model.c_upper[self.slacks]])
-        self.growth = DELTA_GROWTH / max(run.space.size(model.c_lower), 1)
+        self.growth = 1 / max(run.space.size(model.c_lower), 1)
         self.solver: AugmentedSolver = (
             DirectSolver(run.work, backend=run.options.ldl_backend)
             if run.linear_solver == "ldl"

@@ -10,15 +10,15 @@ import numpy as np
 
 from largepen.arrays import Vector
 from largepen.halt import Status
-from largepen.methods.lagrangian.subproblems import Subproblems
+from largepen.methods.lagrangian.subproblems import (
+    CONTRACTION,
+    FIRST_TOLERANCE,
+    TOLERANCE_DECAY,
+    Subproblems,
+)
+from largepen.methods.penalties import PRICE_LIMITS
 from largepen.methods.run import Run
 from largepen.problem.model import Point
-
-FIRST_TOLERANCE = 0.01
-TOLERANCE_DECAY = 0.3
-CONTRACTION = 0.25  # of the infeasibility, without which mu is raised
-GROWTH = 10.0
-MAX_MULTIPLIER = 1e12  # keeps the subproblems meaningful where no multipliers exist
 
 
 def solve_multipliers(run: Run, point: Point, y: Vector | None) -> Status:
@@ -26,9 +26,10 @@ def solve_multipliers(run: Run, point: Point, y: Vector | None) -> Status:
     subproblems = Subproblems(run, point, y)
     y, previous, tolerance = subproblems.multipliers, math.inf, FIRST_TOLERANCE
     while (status := subproblems.minimise(y, tolerance)) is None:
-        y = np.clip(subproblems.multipliers, -MAX_MULTIPLIER, MAX_MULTIPLIER)
+        # The limit keeps the subproblems meaningful where no multipliers exist.
+        y = np.clip(subproblems.multipliers, -PRICE_LIMITS[1], PRICE_LIMITS[1])
         if subproblems.infeasibility > CONTRACTION * previous:
-            subproblems.raise_penalty(GROWTH)
+            subproblems.raise_penalty()
         previous = subproblems.infeasibility
         tolerance *= TOLERANCE_DECAY
     return status

@@ -8,13 +8,9 @@ import numpy as np
 
 from largepen.arrays import Vector
 from largepen.halt import Status
-from largepen.methods.lagrangian.subproblems import Subproblems
+from largepen.methods.lagrangian.subproblems import FIRST_TOLERANCE, TOLERANCE_DECAY, Subproblems
 from largepen.methods.run import Run
 from largepen.problem.model import Point
-
-FIRST_TOLERANCE = 0.01
-TOLERANCE_DECAY = 0.3
-GENTLE_GROWTH, FAST_GROWTH = 4.0, 30.0  # of mu, after a hard and after an easy subproblem
 
 
 def solve_quadratic_penalty(run: Run, point: Point, y: Vector | None) -> Status:
@@ -22,6 +18,6 @@ def solve_quadratic_penalty(run: Run, point: Point, y: Vector | None) -> Status:
     subproblems = Subproblems(run, point, y)
     no_multipliers, tolerance = np.zeros(point.model.m), FIRST_TOLERANCE
     while (status := subproblems.minimise(no_multipliers, tolerance)) is None:
-        subproblems.raise_penalty(FAST_GROWTH if subproblems.easy else GENTLE_GROWTH)
+        subproblems.raise_penalty()
         tolerance *= TOLERANCE_DECAY
     return status

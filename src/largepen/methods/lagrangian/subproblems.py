@@ -10,31 +10,26 @@ from largepen.halt import Status
 from largepen.linalg.augmented import AugmentedSolver
 from largepen.linalg.cg.condensed import CondensedSolver
 from largepen.linalg.matrices import Matrix
-from largepen.methods.infeasibility import has_objective, restore_feasibility
-from largepen.methods.lagrangian.watchdog import SubproblemProgress
+from largepen.methods.infeasibility import MAX_RESTORATIONS, has_objective, restore_feasibility
 from largepen.methods.linear_solvers import augmented_solver
-from largepen.methods.run import UNBOUNDED_OBJECTIVE, Run
+from largepen.methods.penalties import FIRST_PENALTY, GROWTH, MAX_PENALTY, RUNAWAY
+from largepen.methods.run import CANCELLATION, UNBOUNDED_OBJECTIVE, Run
 from largepen.problem.model import Point
+from largepen.stalling import Stall
 from largepen.trust_region.loop import TrustRegion
 from largepen.trust_region.penalty import slack_residual
 
-FIRST_PENALTY = 10.0
-MAX_PENALTY = 1e20
+FIRST_TOLERANCE, TOLERANCE_DECAY = 0.03, 0.3  # of successive subproblems, relative to the gradient
 FINAL_TOLERANCE = 1e-11  # of a subproblem whose minimiser the user asked for
-MISMATCH_FLOOR = 1e-6  # relative to tol
+CONTRACTION = 0.2  # of the infeasibility, which shows that mu is large enough
 MAX_STEPS = 100  # of a subproblem, before the method is consulted anyway
 EASY_STEPS, EASY_CG_STEPS = 3, 100
 
-RUNAWAY = 100.0  # a violation that grows this much shows that mu is too small
-FAR_RUNAWAY = 1e10  # the same, where the user asked for the minimiser
-RUNAWAY_GROWTH = 10.0  # of mu
-ROUNDING = 1e-12  # of c, relative to x
+FAR_RUNAWAY = 1e10  # in place of RUNAWAY, where the user asked for the minimiser
 PLUNGES = 3  # of f along feasible points, with ever larger mu, that prove it unbounded
-NARROW_VALLEY = 1e-5  # an infeasibility at which slow progress is blamed on mu
-EASING, MAX_EASINGS = 30.0, 6  # the factor by which mu is then lowered, and how often
+FUTILE_GROWTH = 1e4  # of mu: if the violation has not halved meanwhile, it may be irreducible
 REAL_DECREASE = 1e-9  # of a subproblem's objective, relative to f
-PATIENCE, UNCONSTRAINED_PATIENCE = 6, 2  # fruitless subproblems in a row
-MAX_RESTORATIONS = 3
+PATIENCE = 6  # fruitless subproblems in a row
 
 
 class _Ending(Enum):
@@ -48,8 +43,8 @@ class _Ending(Enum):
 class Subproblems:
     """Minimises ``f + y.(c - s) + mu/2 |c - s|^2`` over the bounds on x and on the slacks s.
 
-    A method chooses y and the tolerance, and when to raise mu. This class records the iterates,
-    changes mu where a subproblem is unbounded or too stiff, and decides when the solve is over.
+    A method chooses y and the tolerance, and when to raise mu. This class records the iterates
+    and decides when the solve is over. It changes mu itself only where a subproblem is unbounded.
 
     Attributes
     ----------
@@ -59,30 +54,27 @@ class Subproblems:
         mu.
     infeasibility : float
         ``|c - s|``, in the max-norm.
-    easy : bool
-        Whether the latest subproblem took little work.
     """
 
     def __init__(self, run: Run, point: Point, y: Vector | None) -> None:
         self._run, self._space, self._start = run, run.space, point.x
         self.point, self.multipliers = point, _admissible(point, y)
         self.penalty = run.first_penalty(point.model, FIRST_PENALTY)
-        self.infeasibility, self.easy = math.inf, False
+        self.infeasibility, self._easy = math.inf, False
         self._hessian: Matrix | None = point.model.hessian(point, self.multipliers)
         self._solver = _solver_for(run, point, self._hessian)
         self._region = TrustRegion(self._solver, run.space.size(point.x))
         self._constrained = run.space.size(point.c) > 0
-        self._progress = SubproblemProgress(
-            PATIENCE if self._constrained else UNCONSTRAINED_PATIENCE
-        )
+        self._stall = Stall(PATIENCE)
+        self._halved = math.inf, math.inf  # the violation when it last halved, and mu then
         self._feasible: Vector | None = None  # the latest x that was
         self._begun = self._needs_penalty = False
-        self._plunges = self._easings = self._restorations = 0
+        self._plunges = self._restorations = 0
 
-    def raise_penalty(self, factor: float) -> None:
-        """Multiply mu, unless it is not what holds the solve back."""
+    def raise_penalty(self) -> None:
+        """Raise mu, twice over after an easy subproblem, unless mu is not what is lacking."""
         if self._needs_penalty and self.penalty < MAX_PENALTY:
-            self.penalty *= factor
+            self.penalty *= GROWTH**2 if self._easy else GROWTH
 
     def minimise(self, y: Vector, tolerance: float) -> Status | None:
         """Solve a subproblem to a relative tolerance. Return a status if the solve is over."""
@@ -101,7 +93,8 @@ class Subproblems:
         worst = self._space.max_norm(residual, residual / self.point.model.row_scale)
         self._needs_penalty = worst > self._run.options.tol / 2
         if ending is _Ending.UNFINISHED:
-            self._after_slow_progress(violation)
+            # A larger mu would narrow the valley of the constraints, and slow progress further.
+            self._needs_penalty &= self._violation() > 2 * violation
         return self._review(ending)
 
     def _begin(self) -> Status | None:
@@ -125,7 +118,7 @@ class Subproblems:
             if self._record(region.estimate.residual):
                 return _Ending.SOLVED
             steps += 1
-            self.easy = steps <= EASY_STEPS and run.work.cg_iterations - cg_steps <= EASY_CG_STEPS
+            self._easy = steps <= EASY_STEPS and run.work.cg_iterations - cg_steps <= EASY_CG_STEPS
             if self._constrained and self._has_converged(y, tolerance, last):
                 return _Ending.CONVERGED
             if steps >= MAX_STEPS and not last:
@@ -141,7 +134,7 @@ class Subproblems:
             return now.error <= FINAL_TOLERANCE * scale
         change = self._space.max_norm(self.multipliers - y)
         stationary = now.stationarity <= max(min(tolerance * scale, change / 10), tol * scale / 10)
-        return stationary and now.mismatch <= max(change / self.penalty / 2, MISMATCH_FLOOR * tol)
+        return stationary and now.mismatch <= max(change / self.penalty / 2, tol * tol)
 
     def _retreat(self, x: Vector, multipliers: Vector) -> Status | None:
         """Go back and raise mu, unless it is the problem itself that is unbounded."""
@@ -157,33 +150,28 @@ class Subproblems:
         if self.penalty >= MAX_PENALTY:
             return Status.STALLED
         self._run.note("mu was raised, because a subproblem was unbounded")
-        self.penalty *= RUNAWAY_GROWTH**2 if self._plunges else RUNAWAY_GROWTH
+        self.penalty *= GROWTH**2 if self._plunges else GROWTH
         self._region.reset()
         return None
-
-    def _after_slow_progress(self, first_violation: float) -> None:
-        """A larger mu would narrow the valley of the constraints, and slow progress further."""
-        self._needs_penalty &= self._violation() > 2 * first_violation
-        if self._constrained and self.infeasibility < NARROW_VALLEY and self._easings < MAX_EASINGS:
-            self._easings, self._needs_penalty = self._easings + 1, False
-            self.penalty /= EASING
 
     def _review(self, ending: _Ending) -> Status | None:
         """Act on a violation that will not fall, and on subproblems that achieve nothing."""
         assert self._run.latest is not None
-        errors, progress, violation = self._run.latest.errors, self._progress, self._violation()
+        errors, violation = self._run.latest.errors, self._violation()
         feasible = max(errors.violation, violation) <= self._run.options.tol
         descended = (
             ending is not _Ending.STALLED
             and self.penalty < MAX_PENALTY
             and self._region.decrease > REAL_DECREASE * abs(self.point.f)
         )
-        progress.observe(0.0 if feasible else violation, self.penalty, errors.worst, descended)
-        if not feasible and (progress.hopeless or progress.futile):
+        stalled = self._stall.observe(errors.worst, descended)
+        if feasible or violation <= self._halved[0] / 2:
+            self._halved = math.inf if feasible else violation, self.penalty
+        if not feasible and (stalled or self.penalty >= FUTILE_GROWTH * self._halved[1]):
             return self._restore()
         if ending is _Ending.STALLED:
             self._region.reset()
-        return Status.STALLED if progress.hopeless else None
+        return Status.STALLED if stalled else None
 
     def _restore(self) -> Status | None:
         """Continue from a feasible point, if one can be found or is known."""
@@ -200,7 +188,8 @@ class Subproblems:
             point = point.model.evaluate(self._feasible)
         self.point, self.multipliers, self._feasible = point, np.zeros(len(point.c)), point.x
         self._needs_penalty, self.infeasibility = False, 0.0
-        self._progress.reset()
+        self._stall.forgive()
+        self._halved = math.inf, math.inf
         self._region.reset()
         return None
 
@@ -221,7 +210,7 @@ class Subproblems:
     def _violates(self, limit: float) -> bool:
         """Whether the violation is over the limit, and more than rounding explains."""
         violation = self._violation()
-        return violation > limit and violation > ROUNDING * self._space.max_norm(self.point.x)
+        return violation > limit and violation > CANCELLATION * self._space.max_norm(self.point.x)
 
 
 def _solver_for(run: Run, point: Point, hessian: Matrix) -> AugmentedSolver:

@@ -15,6 +15,7 @@ from largepen.halt import Status
 from largepen.methods.linear_solvers import direct_solver
 from largepen.methods.linearised.elastic import FULL_PRICE, ElasticStep, Linearisation
 from largepen.methods.linearised.penalty_model import (
+    STEERING_SHARE,
     Convexifier,
     PenaltyModel,
     Quadratic,
@@ -23,21 +24,15 @@ from largepen.methods.linearised.penalty_model import (
     norm,
 )
 from largepen.methods.linearised.setbacks import Setback, Setbacks
-from largepen.methods.run import Run
+from largepen.methods.penalties import FIRST_PENALTY, GROWTH, PRICE_LIMITS, RUNAWAY
+from largepen.methods.run import ROUND_OFF, Run
 from largepen.problem.model import Point
+from largepen.trust_region.radius import ACCEPTABLE_RATIO, GOOD_RATIO, POOR_RATIO, next_radius
 
-FIRST_PENALTY, PENALTY_LIMITS = 10.0, (1e-6, 1e12)
-RESTART_PENALTIES = (10.0, 1e4)  # a restart raises mu, but forgets one that has blown up
-GROWTH = 10.0
+MOST_RESTART_PENALTY = 1e4  # a restart raises mu, but forgets one that has blown up
 MARGIN = 1.5  # of mu over the dual norm of the multipliers
 MOST_CUTS = 20  # of mu, which must settle for the method to converge
-STEERING_SHARE = 0.1  # of the attainable gain in feasibility, which a step must achieve
-ACCEPTABLE, POOR, GOOD = 1e-4, 0.1, 0.5  # ratios of actual to predicted decrease
-SHRINK, EXPAND = 0.25, 2.5
-SMALLEST_RADIUS = 1e-13  # relative to x
-RUNAWAY = 100.0  # the violation may not grow by more than this factor
 MEMORY = 4  # a step must improve on the worst of this many points
-ROUND_OFF = 1e-14
 NEGLIGIBLE = 1e-3  # of tol: an error that the solution of a subproblem may have
 
 
@@ -72,7 +67,7 @@ def solve_exact_penalty(run: Run, point: Point, y: Vector | None) -> Status:
             point = setbacks.restart(Setback(point, step.y, steering.mu, irreducible))
             y, region = np.zeros_like(y), _TrustRegion(run, point)
             hessian = convexifier.hessian(point, y)
-            steering.mu = float(np.clip(GROWTH * steering.mu, *RESTART_PENALTIES))
+            steering.mu = float(np.clip(GROWTH * steering.mu, FIRST_PENALTY, MOST_RESTART_PENALTY))
 
 
 class _Steering:
@@ -95,7 +90,7 @@ class _Steering:
         attainable = attainable_gain(model.rows, model.order)
         if is_irreducible(model.rows, attainable):
             return step, True
-        if gain < STEERING_SHARE * attainable and self.mu < PENALTY_LIMITS[1]:
+        if gain < STEERING_SHARE * attainable and self.mu < PRICE_LIMITS[1]:
             self._run.end_outer_iteration()
             model.mu = self.mu = GROWTH * self.mu
             step = model.minimiser()
@@ -105,7 +100,7 @@ class _Steering:
         """After a step that met its linearised constraints, whose y therefore mean something."""
         if self.held or _pays(model, step):
             return
-        wanted = float(np.clip(MARGIN * model.dual_norm(step.y), *PENALTY_LIMITS))
+        wanted = float(np.clip(MARGIN * model.dual_norm(step.y), *PRICE_LIMITS))
         if wanted > self.mu:
             self.mu = wanted
         elif MARGIN * wanted < self.mu and self._cuts < MOST_CUTS:
@@ -157,28 +152,27 @@ class _TrustRegion:
         if predicted <= -noise:  # the subproblem was not solved
             self._reject(point, self.radius)
             return None
-        if -math.inf < ratio(trial) < GOOD and _is_bent(model, step, trial, predicted):
+        if -math.inf < ratio(trial) < GOOD_RATIO and _is_bent(model, step, trial, predicted):
             trial = max(trial, _corrected(model, step, trial), key=ratio)
         rises = (f - point.f + mu * (old - violation) for f, old in self._recent)
-        if not (ratio(trial, max([0.0, *rises])) >= ACCEPTABLE and trial.smooth):
+        if not (ratio(trial, max([0.0, *rises])) >= ACCEPTABLE_RATIO and trial.smooth):
             self._reject(point, self.radius if self.is_flat else length)
             return None
         self._recent.append((point.f, violation))
-        if ratio(trial) >= GOOD:
-            self.radius = max(self.radius, EXPAND * length)
-        elif ratio(trial) < POOR:
-            self.radius = min(self.radius, max(length, SHRINK * self.radius)) / 2
+        # A step that only the memory let through is no reason to shrink as after a rejection.
+        gain = max(ratio(trial), 2 * ACCEPTABLE_RATIO)
+        self.radius = next_radius(self.radius, gain, length) or self.radius
         self.settled = length < 0.9 * self.radius
         return trial
 
     def _reject(self, point: Point, length: float) -> None:
-        self.radius, self.settled = SHRINK * length, False
-        self.has_collapsed = self.radius < SMALLEST_RADIUS * max(1.0, self._space.max_norm(point.x))
+        self.radius, self.settled = next_radius(self.radius, -math.inf, length), False
+        self.has_collapsed = self.radius < ROUND_OFF * max(1.0, self._space.max_norm(point.x))
 
 
 def _is_bent(model: PenaltyModel, step: ElasticStep, trial: Point, predicted: float) -> bool:
     """Whether the curvature of the constraints took a fair part of the predicted decrease."""
-    return model.mu * (model.norm(trial.excess) - model.norm(step.excess)) > POOR * predicted
+    return model.mu * (model.norm(trial.excess) - model.norm(step.excess)) > POOR_RATIO * predicted
 
 
 def _corrected(model: PenaltyModel, step: ElasticStep, trial: Point) -> Point:

@@ -3,29 +3,31 @@
 See Nocedal and Wright, Numerical Optimization, section 17.4.
 """
 
-import math
-
 import numpy as np
 
 from largepen.arrays import Vector
 from largepen.halt import Status
 from largepen.linalg.gram import GramSum
 from largepen.linalg.matrices import Matrix, Operator, SparseMatrix
+from largepen.methods.filter import Entry, Filter
 from largepen.methods.linear_solvers import direct_solver
 from largepen.methods.linearised.elastic import FULL_PRICE, ElasticStep, Linearisation, summed
-from largepen.methods.linearised.penalty_model import attainable_gain, is_irreducible, norm
+from largepen.methods.linearised.penalty_model import (
+    STEERING_SHARE,
+    attainable_gain,
+    is_irreducible,
+    norm,
+)
 from largepen.methods.linearised.setbacks import Setback, Setbacks
+from largepen.methods.penalties import FIRST_PENALTY, GROWTH, PRICE_LIMITS
 from largepen.methods.run import Run
 from largepen.problem.model import Point
+from largepen.stalling import PROGRESS
+from largepen.trust_region.radius import EXPAND, SHRINK
 
-FIRST_PENALTY, LEAST_PENALTY = 10.0, 1e-6
-FIRST_WEIGHT, LARGEST_WEIGHT = 100.0, 1e12  # the price of breaking a linearised constraint
-GROWTH, DECAY = 10.0, 3.0
-USEFUL_GAIN = 0.3  # of the attainable gain in feasibility; gaining less was too cheap
+FIRST_WEIGHT = 100.0  # the price of breaking a linearised constraint
+DECAY = 3.0  # of mu, after a good step
 LARGEST_REACH = 10.0  # times max(1, |x|): a box of this size keeps each subproblem bounded
-RUNAWAY = 10.0  # the violation may not grow by more than this factor
-SHRINK, EXPAND = 0.5, 3.0  # of the box
-FILTER_MARGIN, FAIR_GAIN = 1e-3, 0.1  # of the violation
 NOISE = 10.0  # times tol, relative to f
 
 
@@ -77,27 +79,20 @@ class Lagrangian:
         return Operator(product, product, hessian.shape)
 
 
-class Filter:
-    """Pairs of violation and f. A new point must beat each pair in one or the other."""
-
-    def __init__(self, start: Point, tol: float) -> None:
-        self._pairs = [(RUNAWAY * max(1.0, _violation(start)), -math.inf)]
-        self._tol = tol
-
-    def admits(self, trial: Point, point: Point) -> bool:
-        """Whether to move from `point` to `trial`. A move that raises f bars a return."""
-        current = _violation(point), point.f
-        if not (trial.finite and all(self._beats(trial, *p) for p in [*self._pairs, current])):
-            return False
-        if trial.f >= point.f and current[0] > self._tol:
-            self._pairs.append(current)
-        return trial.smooth
-
-    def _beats(self, trial: Point, violation: float, f: float) -> bool:
-        new = _violation(trial)
-        if max(new, violation) <= self._tol:  # then a subproblem's errors may hide a decrease
-            return trial.f <= f + NOISE * self._tol * max(1.0, abs(f))
-        return new <= (1 - FILTER_MARGIN) * violation or trial.f < f - FILTER_MARGIN * new
+def _admits(acceptance: Filter, trial: Point, point: Point, tol: float) -> bool:
+    """Whether to move from `point` to `trial`. A move that raises f bars a return."""
+    if not trial.finite:
+        return False
+    new, old = Entry(_violation(trial), trial.f), Entry(_violation(point), point.f)
+    if max(new.violation, old.violation) <= tol:  # a subproblem's errors may hide a decrease
+        better = new.f <= old.f + NOISE * tol * max(1.0, abs(old.f))
+    else:
+        better = new.beats(old)
+    if not (better and acceptance.admits(new)):
+        return False
+    if new.f >= old.f and old.violation > tol:
+        acceptance.entries.append(old)
+    return trial.smooth
 
 
 def _violation(point: Point) -> float:
@@ -122,7 +117,11 @@ def solve_lcl(run: Run, point: Point, y: Vector | None) -> Status:
 
 def _iterate(run: Run, point: Point, y: Vector, mu: float, setbacks: Setbacks) -> Setback | None:
     """Solve subproblems until the problem is solved, or there is a setback."""
-    space, tol, acceptance = run.space, run.options.tol, Filter(point, run.options.tol)
+    space, tol, acceptance = (
+        run.space,
+        run.options.tol,
+        Filter(GROWTH * max(1.0, _violation(point))),
+    )
     weight, gram = max(FIRST_WEIGHT, GROWTH * space.max_norm(y)), GramSum()
     reach, descended = LARGEST_REACH, False
     warm = run.linear_solver == "cg"  # a barrier does better from the interior
@@ -138,13 +137,13 @@ def _iterate(run: Run, point: Point, y: Vector, mu: float, setbacks: Setbacks) -
             if is_irreducible(rows, attainable):
                 return Setback(point, step.y, mu, irreducible=True)
             if cheap := _was_too_cheap(rows, step, attainable):
-                weight = min(GROWTH * weight, LARGEST_WEIGHT)
-        if not acceptance.admits(trial, point):
-            as_predicted = _violation(trial) <= (1 + FAIR_GAIN) * norm(space, step.excess, 1)
+                weight = min(GROWTH * weight, PRICE_LIMITS[1])
+        if not _admits(acceptance, trial, point, tol):
+            as_predicted = PROGRESS * _violation(trial) <= norm(space, step.excess, 1)
             if not (cheap and as_predicted):
                 mu, reach = GROWTH * mu, SHRINK * space.max_norm(step.d) / size or reach
             continue
-        closer = _violation(trial) < (1 - FAIR_GAIN) * _violation(point)
+        closer = _violation(trial) < PROGRESS * _violation(point)
         lower = trial.f < point.f - tol * abs(point.f)
         descended = closer or lower
         point, reach = trial, min(EXPAND * reach, LARGEST_REACH)
@@ -154,7 +153,7 @@ def _iterate(run: Run, point: Point, y: Vector, mu: float, setbacks: Setbacks) -
         if not elastic:
             y = step.y
         if setbacks.error < (error if lower else error / 2) or _violation(point) <= tol:
-            mu = max(mu / DECAY, LEAST_PENALTY)
+            mu = max(mu / DECAY, PRICE_LIMITS[0])
     return Setback(point, y, mu, irreducible=False)
 
 
@@ -164,4 +163,4 @@ def _was_too_cheap(rows: Linearisation, step: ElasticStep, attainable: float) ->
     consistent = violation - attainable <= rows.run.options.tol
     confined = space.max_norm(step.d) >= FULL_PRICE * rows.radius
     gain = violation - norm(space, step.excess, 1)
-    return (consistent and not confined) or gain < USEFUL_GAIN * attainable
+    return (consistent and not confined) or gain < STEERING_SHARE * attainable

@@ -7,18 +7,18 @@ import numpy as np
 import scipy.sparse
 
 from largepen.arrays import Vector
-from largepen.linalg.augmented import AugmentedSolver, NotConvex
+from largepen.linalg.augmented import AugmentedSolver
 from largepen.linalg.matrices import Matrix, SparseMatrix
+from largepen.linalg.shifts import NoDirection, Shifts
 from largepen.linalg.space import Space
 from largepen.methods.linearised.elastic import ElasticStep, Linearisation, largest, squared, summed
 from largepen.problem.model import Point
 
 DUAL_ORDER = {1: math.inf, 2: 2.0, math.inf: 1.0}
+STEERING_SHARE = 0.1  # of the attainable gain in feasibility, which a step must achieve
 SECULAR_STEPS, SECULAR_TOLERANCE = 4, 1e-3
-NEGLIGIBLE_CURVATURE = 1e-7
-ACTIVE_ROW_SLACK = 1e-8
+REGULARISATION = 1e-7  # of both blocks, in the test for convexity
 ACTIVE_DISTANCE = 1e-2  # a bound this near, relative to the force on it, counts as active
-FIRST_SHIFT, SHIFT_GROWTH, MOST_SHIFTS = 1e-5, 4.0, 40
 
 
 def norm(space: Space, v: Vector, order: float) -> float:
@@ -119,27 +119,28 @@ class Convexifier:
     """
 
     def __init__(self, solver: AugmentedSolver | None) -> None:
-        self._solver, self._last_shift = solver, 0.0
+        self._solver, self._shifts = solver, Shifts()
 
     def hessian(self, point: Point, y: Vector) -> Matrix:
-        model = point.model
+        model, solver = point.model, self._solver
         hessian = model.hessian(point, y)
-        if self._solver is None or not isinstance(hessian, SparseMatrix):
+        if solver is None or not isinstance(hessian, SparseMatrix):
             return hessian
         push = point.lagrangian_gradient(y)
         room = np.where(push > 0, point.x - model.lower, model.upper - point.x)
         held = model.fixed | (room < ACTIVE_DISTANCE * np.minimum(np.abs(push), ACTIVE_DISTANCE))
         room = np.where(y > 0, model.c_upper - point.c, point.c - model.c_lower)
-        active = (model.c_lower == model.c_upper) | (np.abs(y) > room.clip(NEGLIGIBLE_CURVATURE))
-        e, shift = np.where(active, ACTIVE_ROW_SLACK, np.inf), 0.0
-        for _ in range(MOST_SHIFTS):
-            d = np.where(held, np.inf, shift + NEGLIGIBLE_CURVATURE)
-            try:
-                self._solver.prepare(hessian, point.jacobian, d, e)
-                break
-            except NotConvex:
-                shift = SHIFT_GROWTH * shift or max(self._last_shift / 8, FIRST_SHIFT)
+        active = (model.c_lower == model.c_upper) | (np.abs(y) > room.clip(REGULARISATION))
+        e = np.where(active, REGULARISATION, np.inf)
+
+        def prepare(shift: float) -> None:
+            d = np.where(held, np.inf, shift + REGULARISATION)
+            solver.prepare(hessian, point.jacobian, d, e)
+
+        try:
+            _, shift = self._shifts.climb(prepare)
+        except NoDirection:
+            return hessian
         if not shift:
             return hessian
-        self._last_shift = shift
         return SparseMatrix.from_scipy(hessian.to_scipy() + shift * scipy.sparse.eye_array(model.n))

@@ -1,6 +1,5 @@
 """Notice that a method of linearised subproblems is stuck, and restart it or end the solve."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,13 +8,12 @@ from largepen.arrays import Vector
 from largepen.halt import Halt, Status
 from largepen.linalg.augmented import AugmentedSolver
 from largepen.linalg.cg.condensed import CondensedSolver
-from largepen.methods.infeasibility import restore_feasibility
+from largepen.methods.infeasibility import MAX_RESTORATIONS, restore_feasibility
 from largepen.methods.run import Run
 from largepen.problem.model import Point
+from largepen.stalling import Stall
 
-ERROR_GAIN = 0.9  # the error must fall by this factor to count as progress
-PATIENCE = 15  # subproblems in a row without progress
-MOST_RESTARTS = 2
+PATIENCE = 16  # subproblems in a row without progress
 DIVERGED_OBJECTIVE, DIVERGED_X = -1e14, 1e12  # together; further out, steps drown in round-off
 
 
@@ -34,7 +32,7 @@ class Setbacks:
     def __init__(self, run: Run, start: Point, solver: AugmentedSolver | None) -> None:
         self._run, self._start, self._model = run, start.x, start.model
         self._solver = solver or CondensedSolver(run.space, run.work, run.options.preconditioner)
-        self._least_error, self._idle, self._restarts = math.inf, 0, 0
+        self._stall, self._restarts = Stall(PATIENCE), 0
 
     @property
     def error(self) -> float:
@@ -46,17 +44,14 @@ class Setbacks:
         """Count a subproblem, which lowered the method's own measure of progress or did not."""
         if self._has_diverged():
             raise Halt(Status.UNBOUNDED)
-        error = self.error
-        self._idle = 0 if descended or error < ERROR_GAIN * self._least_error else self._idle + 1
-        self._least_error = min(self._least_error, error)
-        return self._idle > PATIENCE
+        return self._stall.observe(self.error, descended)
 
     def restart(self, setback: Setback) -> Point:
         """A feasible point to go on from. Halts with the verdict if there is no use in one."""
         run, (point, y, mu, irreducible) = self._run, setback
-        if self._restarts >= MOST_RESTARTS or run.at_round_off():
+        if self._restarts >= MAX_RESTORATIONS or run.at_round_off():
             raise Halt(Status.STALLED)
-        self._least_error, self._idle, self._restarts = math.inf, 0, self._restarts + 1
+        self._stall, self._restarts = Stall(PATIENCE), self._restarts + 1
         was_feasible = run.has_been_feasible()
         found, status = restore_feasibility(run, self._solver, point, self._start, mu)
         if status is None:
