@@ -74,6 +74,11 @@ class Options:
         """None for the user's own."""
         return self.preconditioner if isinstance(self.preconditioner, str) else None
 
+    @property
+    def probes(self) -> bool:
+        """Whether the entries of an operator may be read from its products."""
+        return self.preconditioner_name not in MATRIX_FREE
+
     def __post_init__(self) -> None:
         _check_choice("method", self.method, METHODS)
         _check_choice("linear_solver", self.linear_solver, LINEAR_SOLVERS)

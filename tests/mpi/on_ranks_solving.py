@@ -112,7 +112,13 @@ def test_an_objective_that_is_already_summed_is_pointed_out():
     assert "its own share" in largepen.solve(problem, max_iterations=0).notes[-1]
 
 
-@pytest.mark.parametrize("options", [{"method": "barrier"}, {"method": "bcl", "max_iterations": 3}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": "barrier"},
+        {"method": "bcl", "max_iterations": 3, "preconditioner": "limited-memory"},
+    ],
+)
 def test_a_krylov_step_makes_two_reductions(monkeypatch, options):
     """Between two products with H. The barrier runs GMRES on this problem, and bcl CG."""
     sizes, marks = [], []

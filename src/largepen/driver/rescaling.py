@@ -4,13 +4,11 @@ A function in small units passes an absolute test anywhere, so it is held to the
 gradient. That size may be far smaller near the solution than at the start.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from largepen.arrays import Vector
 from largepen.halt import Halt, Status
-from largepen.methods.run import Run
+from largepen.methods.run import Method, Run
 from largepen.problem.model import Model, Point
 from largepen.problem.optimality import kkt_errors
 from largepen.problem.scaling import (
@@ -20,8 +18,6 @@ from largepen.problem.scaling import (
     gradient_sizes,
     power_of_two_scales,
 )
-
-Method = Callable[[Run, Point, Vector | None], Status]
 
 RESCALINGS = 4
 LEEWAY = 3.0  # times tol: a smaller error under the new scale is not worth a new start

@@ -8,6 +8,7 @@ import numpy as np
 
 from largepen.arrays import Vector
 from largepen.driver.auto import solve_auto
+from largepen.driver.choice import reconsidering
 from largepen.driver.observers import finish, observers_for
 from largepen.driver.outcome import result_of
 from largepen.driver.registry import run_method
@@ -151,7 +152,7 @@ def _minimise(run: Run, x: Vector, y: Vector | None) -> Status:
             run.record(point, y, earlier.penalty * point.model.objective_scale)
             return Status.SOLVED
     name = run.options.method
-    method = solve_auto if name == "auto" else partial(run_method, name)
+    method = partial(reconsidering, solve_auto) if name == "auto" else partial(run_method, name)
     return solve_to_scale(method, run, point, y)
 
 

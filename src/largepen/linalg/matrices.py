@@ -1,14 +1,18 @@
 """The two kinds of matrix that the solvers see: stored entries, or products alone."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from largepen.arrays import Indices, Vector
 from largepen.linalg.threads import kernel, split_range
+
+BATCH = 4
 
 
 @kernel
@@ -72,6 +76,12 @@ class SparseMatrix:
         """The row of each stored entry."""
         return np.repeat(np.arange(self.shape[0], dtype=np.int32), np.diff(self.indptr))
 
+    @cached_property
+    def operator(self) -> "Operator":
+        """The same matrix, known by its products."""
+        twin = self.with_data(self.data)  # so that no cycle of references keeps the entries alive
+        return Operator(twin.dot, twin.tdot, self.shape)
+
     def dot(self, v: Vector) -> Vector:
         """``A v``, in a new array."""
         out = np.empty(self.shape[0])
@@ -88,11 +98,33 @@ class SparseMatrix:
 
 @dataclass(eq=False)
 class Operator:
-    """A matrix known by its products. Both return a new array and keep no argument."""
+    """A matrix known by its products. Both return a new array and keep no argument.
+
+    If it is `batched`, they also take a stack of vectors, one a row, and that saves time.
+    """
 
     dot: Callable[[Vector], Vector]
     tdot: Callable[[Vector], Vector]
     shape: tuple[int, int]
+    batched: bool = False
+    low_rank: "LowRank | None" = None  # the same matrix, if it was made in that form
+
+    def transpose(self) -> "Operator":
+        return Operator(self.tdot, self.dot, (self.shape[1], self.shape[0]), self.batched)
+
+    def dot_each(self, vectors: Iterable[Vector]) -> Iterator[Vector]:
+        """The products, in order, with no more than a batch in memory."""
+        vectors = iter(vectors)
+        while batch := list(islice(vectors, BATCH if self.batched else 1)):
+            yield from self.dot(np.array(batch)) if len(batch) == BATCH else map(self.dot, batch)
+
+
+class LowRank(NamedTuple):
+    """The symmetric matrix ``diag(diagonal) + basis^T diag(weights) basis``."""
+
+    diagonal: Vector
+    basis: np.ndarray
+    weights: Vector
 
 
 Matrix = SparseMatrix | Operator

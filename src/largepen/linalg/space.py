@@ -75,6 +75,12 @@ class Space:
     def sum(self, share: float) -> float:
         return self.sums(float(share))[0]
 
+    def total(self, shares: np.ndarray) -> np.ndarray:
+        """Add a small array over all ranks."""
+        if not self.distributed:
+            return shares
+        return np.array(self.sums(*shares.ravel().tolist())).reshape(shares.shape)
+
     def max(self, share: float) -> float:
         return self.maxima(float(share))[0]
 

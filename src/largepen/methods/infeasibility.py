@@ -8,7 +8,7 @@ from largepen.arrays import Vector
 from largepen.halt import Status
 from largepen.linalg.augmented import AugmentedSolver
 from largepen.methods.run import Run
-from largepen.problem.model import Model, Point, pushed_inside
+from largepen.problem.model import Model, Point
 from largepen.stalling import Stall
 from largepen.trust_region.loop import Estimate, TrustRegion
 
@@ -32,7 +32,7 @@ def has_objective(point: Point) -> bool:
     """Whether f varies, at the point or near it."""
     if point.model.space.max_norm(point.gradient) > 0:
         return True
-    return _displaced(point.model, point.x, NUDGE, seed=0).f != point.f
+    return point.model.near(point.x, NUDGE, seed=0).f != point.f
 
 
 def restore_feasibility(
@@ -52,7 +52,7 @@ def restore_feasibility(
     if run.space.size(start) <= MAX_LEAPING_SIZE:
         places += [(start, leap) for leap in LEAPS]
     for seed, (x, distance) in enumerate(places):
-        if not search.feasible and (elsewhere := _displaced(model, x, distance, seed)).smooth:
+        if not search.feasible and (elsewhere := model.near(x, distance, seed)).smooth:
             search.descend(elsewhere, model.row_scale if seed % 2 else unscaled)
     return Restoration(search.best, search.conclude())
 
@@ -109,9 +109,3 @@ def _is_stationary(point: Point, tolerance: float = STATIONARY) -> bool:
     slope = Estimate.at(point, point.excess, np.zeros(model.m), 1.0).stationarity
     stretch = space.max_norm(point.jacobian.dot(space.random(model.n, seed=0)))
     return slope <= tolerance * max(1.0, stretch) * space.max_norm(point.excess)
-
-
-def _displaced(model: Model, x: Vector, distance: float, seed: int) -> Point:
-    reach = np.minimum(np.maximum(1.0, np.abs(x)), model.upper - model.lower)
-    moved = x + distance * reach * model.space.random(model.n, seed)
-    return model.evaluate(pushed_inside(moved, model.lower, model.upper))

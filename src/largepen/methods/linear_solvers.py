@@ -1,23 +1,29 @@
 """Choose among multigrid, factorisation and CG, and change the choice if it turns out badly."""
 
 import math
-from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
-from largepen.arrays import Vector
+import numpy as np
+
 from largepen.linalg.augmented import Abilities, AugmentedSolver, SolverUnfit
+from largepen.linalg.cg.condensed import CondensedSolver
 from largepen.linalg.ldl import DirectSolver, Fill
 from largepen.linalg.ldl.factorization import require_memory
 from largepen.linalg.matrices import Matrix, SparseMatrix
 from largepen.linalg.multigrid import Effort, MultigridSolver, Split
+from largepen.linalg.probing.preconditioners import preconditioner_on
+from largepen.linalg.probing.solver import ModelSolver
+from largepen.linalg.probing.structure import Kind, Structure
+from largepen.methods.handover import Apprentice, Guarded
 from largepen.methods.pde_structure import preconditioner_for, split_of
 from largepen.methods.run import Run
-from largepen.problem.model import Point
+from largepen.problem.model import Model, Point
 
 AFFORDABLE_FLOPS = 2e11  # of one factorisation
 RESCUE_FLOPS = 2e12  # of one factorisation, where multigrid has failed
 WIDEST_GRID = 4000  # the factors of a wider grid are not worth even an estimate
 FLOPS_PER_ENTRY = 600.0  # a multigrid step takes as long as this many, for each entry of J
+FACTORISATIONS = 10  # of a short solve
 MOST_STEPS = 600  # of one multigrid solve
 USABLE_ERROR = 0.1  # Newton's method still converges with steps this poor
 
@@ -47,66 +53,96 @@ def direct_solver(run: Run, point: Point, hessian: Matrix) -> DirectSolver | Non
 
 def augmented_solver(run: Run, point: Point, hessian: Matrix) -> AugmentedSolver:
     """The solver of augmented systems to use. Tells the run which."""
-    options = run.options
-    named = options.preconditioner if isinstance(options.preconditioner, str) else None
-    if options.linear_solver != "ldl" and named in ("auto", "multigrid"):
-        stored = _stored(hessian, point.jacobian)
-        split = split_of(run, point, stored)
-        if split is not None:
-            can_factorise = stored and options.linear_solver == "auto"
-            return _GuardedMultigrid(run, point, split, can_factorise)
+    options, stored = run.options, _stored(hessian, point.jacobian)
+    learns = options.preconditioner_name == "auto" and options.linear_solver != "ldl"
+    learns &= not stored or run.space.distributed
+    if learns and has_model(run, point.model):
+        return _modelled_solver(run, point)
+    if (split := multigrid_split(run, point, stored)) is not None:
+        return _GuardedMultigrid(run, point, split, stored and options.linear_solver == "auto")
+    if learns:
+        run.linear_solver = "cg"
+        ready = partial(has_model, run, point.model)
+        return Apprentice(run, ready, lambda: _modelled_solver(run, _latest(run, point.model)))
     direct = direct_solver(run, point, hessian)
     if direct is None:
         return _condensed_solver(run)
     if options.linear_solver == "ldl":
         return direct
-    return _Guarded(run, direct, lambda: _condensed_solver(run))
+    return Guarded(run, direct, lambda: _condensed_solver(run))
 
 
-class _Guarded:
-    """An `AugmentedSolver` that hands over to another when it finds itself unfit."""
-
-    def __init__(
-        self, run: Run, solver: AugmentedSolver, successor: Callable[[], AugmentedSolver]
-    ) -> None:
-        self._run, self._solver, self.name = run, solver, solver.name
-        self._successor: Callable[[], AugmentedSolver] | None = successor
-
-    @property
-    def abilities(self) -> Abilities:
-        return self._solver.abilities
-
-    def prepare(self, hessian: Matrix, jacobian: Matrix, d: Vector, e: Vector) -> None:
-        self._system = hessian, jacobian, d, e
-        try:
-            self._solver.prepare(*self._system)
-        except SolverUnfit as reason:
-            self._hand_over(reason)
-
-    def solve(self, rx: Vector, ry: Vector, tolerance: float) -> tuple[Vector, Vector]:
-        try:
-            return self._solver.solve(rx, ry, tolerance)
-        except SolverUnfit as reason:
-            self._hand_over(reason)
-        return self._solver.solve(rx, ry, tolerance)
-
-    def _hand_over(self, reason: SolverUnfit) -> None:
-        if self._successor is None:
-            raise reason
-        self._solver, self._successor = self._successor(), None
-        self.name = self._run.linear_solver = self._solver.name
-        self._run.note(f"{self.name}: {reason}")
-        self.prepare(*self._system)
+def multigrid_split(run: Run, point: Point, stored: bool) -> Split | None:
+    """The states of the PDE, if there is one and the options allow multigrid."""
+    options = run.options
+    allowed = options.linear_solver != "ldl" and options.preconditioner_name in (
+        "auto",
+        "multigrid",
+    )
+    return split_of(run, point, stored) if allowed else None
 
 
-class _GuardedMultigrid(_Guarded):
+def has_model(run: Run, model: Model, step: int = 0) -> bool:
+    """Whether a model of the operators is to be used, at that step of CG. Learns one when due."""
+    learner, problem = run.learner, run.problem
+    told = problem.jacobian_pattern is not None or problem.hessian_pattern is not None
+    if learner.structure is None and (told or learner.is_due(step)):
+        point = _latest(run, model)
+        y = np.zeros(model.m) if run.latest is None else run.latest.y
+        structure = learner.learn(model, point.x, y)
+        run.note(f"after {run.work.cg_iterations} CG steps, products showed {structure}")
+        learner.price = 0 if told else _price_of_factors(run, point, structure)
+    return learner.structure is not None and learner.structure.useful and learner.is_due(step)
+
+
+def suits_newton_steps(run: Run, point: Point) -> bool:
+    """Whether the model of the operators solves a barrier's systems in a few Krylov steps."""
+    structure = run.learner.structure
+    assert structure is not None
+    if structure.sparse:
+        return _is_pde(run, point) or _affordable(structure.fill, AFFORDABLE_FLOPS)
+    return structure.hessian_is_close and structure.jacobian_kind is not Kind.DENSE
+
+
+def _price_of_factors(run: Run, point: Point, structure: Structure) -> float:
+    """The CG steps that take as long as the factorisations of a short solve."""
+    if not structure.sparse or _is_pde(run, point) or not suits_newton_steps(run, point):
+        return 0.0
+    return FACTORISATIONS * structure.fill.flops / (FLOPS_PER_ENTRY * structure.entry_count)
+
+
+def _is_pde(run: Run, point: Point) -> bool:
+    return multigrid_split(run, point, stored=True) is not None
+
+
+def _modelled_solver(run: Run, point: Point) -> AugmentedSolver:
+    structure, run.linear_solver = run.learner.structure, "cg"
+    assert structure is not None
+    if (split := multigrid_split(run, point, structure.sparse)) is not None:
+        return _GuardedMultigrid(run, point, split, structure.sparse)
+    condensed = _condensed_solver(run)
+    if not suits_newton_steps(run, point):
+        return condensed
+    if structure.jacobian_is_exact:
+        return Guarded(run, ModelSolver(run.space, run.work, structure), lambda: condensed)
+    condensed.abilities = Abilities()  # the sketch takes in the rows that a tiny E makes heavy
+    return condensed
+
+
+def _latest(run: Run, model: Model) -> Point:
+    return model.evaluate(run.problem.x0 if run.latest is None else run.latest.x)
+
+
+class _GuardedMultigrid(Guarded):
     """Multigrid until it takes longer than a factorisation would, or fails."""
 
     def __init__(self, run: Run, point: Point, split: Split, can_factorise: bool) -> None:
         self._fixed = point.model.fixed
         self._can_factorise = can_factorise and split.width <= WIDEST_GRID
+        structure = run.learner.structure
+        self._entries = (lambda h, j: (h, j)) if structure is None else structure.entries
         preconditioner = preconditioner_for(run, point, split)
-        solver = MultigridSolver(run.space, run.work, preconditioner, self._effort)
+        solver = MultigridSolver(run.space, run.work, preconditioner, self._effort, self._entries)
         super().__init__(run, solver, self._rescuer)
         states, size = map(int, run.space.sums(len(split.states), point.model.n))
         self._hinted = run.problem.pde is not None and run.problem.pde.has_solver
@@ -115,16 +151,21 @@ class _GuardedMultigrid(_Guarded):
         run.linear_solver = "cg"
 
     @cached_property
-    def _direct(self) -> tuple[DirectSolver, Fill] | None:
+    def _direct(self) -> tuple[AugmentedSolver, Fill] | None:
         """Analysed only once multigrid is in trouble."""
         if not self._can_factorise:
             return None
-        solver = DirectSolver(self._run.work, self._fixed, self._run.options.ldl_backend)
-        fill = solver.estimate(*self._system[:2])
+        run = self._run
+        solver: AugmentedSolver
+        if (structure := run.learner.structure) is not None:
+            solver, fill = ModelSolver(run.space, run.work, structure), structure.fill
+        else:
+            solver = DirectSolver(run.work, self._fixed, run.options.ldl_backend)
+            fill = solver.estimate(*self._system[:2])
         return (solver, fill) if _affordable(fill, RESCUE_FLOPS) else None
 
     def _effort(self) -> Effort:
-        jacobian = self._system[1]
+        jacobian = self._entries(*self._system[:2])[1]
         if self._direct is not None and isinstance(jacobian, SparseMatrix):
             steps = self._direct[1].flops / (FLOPS_PER_ENTRY * len(jacobian.data))
             if steps < MOST_STEPS:
@@ -136,10 +177,11 @@ class _GuardedMultigrid(_Guarded):
         return _condensed_solver(self._run) if self._direct is None else self._direct[0]
 
 
-def _condensed_solver(run: Run) -> AugmentedSolver:
-    from largepen.linalg.cg.condensed import CondensedSolver
-
-    return CondensedSolver(run.space, run.work, run.options.preconditioner)
+def _condensed_solver(run: Run) -> CondensedSolver:
+    structure, choice = run.learner.structure, run.options.preconditioner
+    if structure is not None and structure.useful:
+        choice = preconditioner_on(structure, run.space, run.work)
+    return CondensedSolver(run.space, run.work, choice)
 
 
 def _stored(*matrices: Matrix) -> bool:

@@ -33,13 +33,14 @@ def split_of(run: Run, point: Point, stored: bool) -> Split | None:
 
     `stored` says whether the Hessian, as well as the Jacobian, is a matrix.
     """
-    model, jacobian = point.model, point.jacobian
+    model, structure = point.model, run.learner.structure
+    jacobian = point.jacobian if structure is None else structure.first_jacobian or point.jacobian
     hints = run.problem.pde or PDEHints()
     equalities = model.c_lower == model.c_upper
     if hints.has_solver:
         return Split(hints.equation_indices(equalities), hints.state_indices(model.n))
     if not isinstance(jacobian, SparseMatrix) or run.space.distributed:
-        if hints.states is not None:
+        if hints.states is not None and (structure or not run.options.probes):
             run.note("no multigrid: an operator needs a state solver as well as the states")
         return None
     if hints.equations is not None:

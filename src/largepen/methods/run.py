@@ -13,6 +13,7 @@ from largepen.linalg.space import Space
 from largepen.options import Options
 from largepen.problem.derivatives import Derivatives
 from largepen.problem.evaluator import Evaluator
+from largepen.problem.learning import Learner
 from largepen.problem.model import Model, Point
 from largepen.problem.optimality import Errors, kkt_errors
 from largepen.problem.problem import Problem
@@ -56,7 +57,10 @@ class Run:
         self.problem, self.options, self.space = problem, options, space
         self.work = work or Work()
         self.evaluator = Evaluator(problem, space)
-        self.derivatives = Derivatives(self.evaluator, options.hessian_approximation)
+        self.derivatives = Derivatives(
+            self.evaluator, options.hessian_approximation, options.probes
+        )
+        self.learner = Learner(self.work, options.ldl_backend)
         self.method, self.linear_solver = options.method, options.linear_solver
         self._outer_iterations = 0
         self._counted_in: Run | None = None
@@ -230,3 +234,6 @@ class Run:
             self.seconds,
             preconditioner_factorizations=self.work.preconditioner_factorizations,
         )
+
+
+Method = Callable[[Run, Point, Vector | None], Status]

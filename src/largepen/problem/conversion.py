@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from largepen.arrays import Vector
+from largepen.linalg.matrices import SparseMatrix
 
 INFINITE_BOUND = 1e19  # as in Ipopt and CUTEst, users write 1e19 or 1e20 for no bound
 
@@ -73,6 +74,17 @@ def as_matrix(value: Any, name: str, shape: tuple[int, int], ranks: int = 1) -> 
         found = tuple(value.shape)
         raise ValueError(f"{name} has shape {found}, but must have shape {shape}{advice}")
     return value
+
+
+def as_pattern(value: Any, name: str, shape: tuple[int, int]) -> SparseMatrix | None:
+    """The stored entries of a sparse matrix, or the nonzero ones of an array, all set to zero."""
+    if value is None:
+        return None
+    matrix = as_matrix(value, name, shape)
+    if is_operator(matrix):
+        raise TypeError(f"{name} must be a sparse matrix or an array, not an operator")
+    pattern = SparseMatrix.from_scipy(matrix)
+    return pattern.with_data(np.zeros(len(pattern.data)))
 
 
 def as_bound(value: Any, name: str, size: int, missing: float) -> Vector:

@@ -6,12 +6,14 @@ import numpy as np
 
 from largepen.arrays import Vector
 from largepen.linalg.matrices import Matrix, Operator, SparseMatrix
+from largepen.linalg.space import local_dot
 from largepen.problem import differences
 from largepen.problem.evaluator import Evaluator
 from largepen.problem.quasi_newton import LimitedMemory
 
 SMALL_SIZE = 100  # up to this many variables, an operator is turned into a matrix
 SMALL_ENTRIES = 100_000  # unless that matrix would be larger than this
+FEW_ROWS = 3  # so few rows of J cost less to read than two steps of CG spend on it
 MEMORY = 8  # pairs kept by a quasi-Newton approximation
 SMALL_MEMORY = 25  # and on a small problem
 
@@ -27,7 +29,8 @@ class Derivatives:
         Which of "jacobian" and "hessian" the user has returned as operators.
     """
 
-    def __init__(self, evaluator: Evaluator, hessian_kind: str) -> None:
+    def __init__(self, evaluator: Evaluator, hessian_kind: str, probes: bool = True) -> None:
+        self.probes = probes
         self.evaluator, self.problem = evaluator, evaluator.problem
         problem, space = self.problem, evaluator.space
         self.small = (
@@ -43,10 +46,13 @@ class Derivatives:
         self._memory = LimitedMemory(
             self.hessian_kind, SMALL_MEMORY if self.small else MEMORY, space
         )
+        self.updated_hessian: Operator | None = None
         self._previous: tuple[Vector, Callable[[Vector], Vector]] | None = None
 
     def jacobian(self, x: Vector) -> Matrix:
-        return self._given("jacobian", self.evaluator.jacobian(x))
+        jacobian = self._given("jacobian", self.evaluator.jacobian(x))
+        few = jacobian.shape[0] <= FEW_ROWS and self.probes and not self.evaluator.space.distributed
+        return _by_rows(jacobian) if few and isinstance(jacobian, Operator) else jacobian
 
     def hessian(
         self, x: Vector, y: Vector, lagrangian_gradient: Callable[[Vector], Vector]
@@ -69,7 +75,9 @@ class Derivatives:
 
     def has_stored_hessian(self, x: Vector) -> bool:
         """Whether `hessian` returns entries. May evaluate it once to find out."""
-        if self.small or self._partitioned is not None:
+        if (
+            self.small and (self.probes or self.hessian_kind != "exact")
+        ) or self._partitioned is not None:
             return True
         if self.hessian_kind != "exact":
             return False
@@ -96,7 +104,7 @@ class Derivatives:
     def _given(self, name: str, matrix: Matrix) -> Matrix:
         if isinstance(matrix, Operator):
             self.operators.add(name)
-        return self._stored_if_small(name, matrix)
+        return self._stored_if_small(name, matrix) if self.probes else matrix
 
     def _stored_if_small(self, name: str, matrix: Matrix) -> Matrix:
         if not (self.small and isinstance(matrix, Operator)):
@@ -107,3 +115,13 @@ class Derivatives:
         else:
             dense = np.array([matrix.dot(unit) for unit in np.eye(n)]).T
         return self.evaluator.stored(name, (dense + dense.T) / 2 if name == "hessian" else dense)
+
+
+def _by_rows(jacobian: Operator) -> Operator:
+    """The same operator, whose products call the user's no more."""
+    rows = np.array([jacobian.tdot(unit) for unit in np.eye(jacobian.shape[0])])
+    return Operator(
+        lambda v: np.array([local_dot(row, v) for row in rows]),
+        lambda w: np.einsum("k,kj->j", w, rows),
+        jacobian.shape,
+    )

@@ -11,7 +11,7 @@ from largepen.arrays import Vector
 from largepen.linalg.matrices import Matrix, Operator, SparseMatrix
 from largepen.linalg.space import Space
 from largepen.problem import differences
-from largepen.problem.conversion import as_vector, is_operator
+from largepen.problem.conversion import as_vector, is_operator, real_array
 from largepen.problem.problem import Problem
 
 
@@ -120,6 +120,9 @@ class Evaluator:
             self.visit(x)
             if self._latest[name] is not ticket:  # a later call may have reused its buffers
                 matrix = fetch()
+            if v.ndim == 2:
+                counts[f"{name}_products"] += len(v)
+                return real_array(getattr(matrix, method.replace("vec", "mat"))(v.T).T, name)
             counts[f"{name}_products"] += 1
             return as_vector(getattr(matrix, method)(v.copy()), f"a product with the {name}", size)
 
@@ -128,6 +131,7 @@ class Evaluator:
             lambda v: product("matvec", rows, v),
             lambda w: product(transposed, columns, w),
             (rows, columns),
+            self.problem.batched,
         )
 
 

@@ -7,19 +7,9 @@ import numpy as np
 
 from largepen.arrays import Vector
 from largepen.halt import Halt, Status
-from largepen.linalg.matrices import Matrix, Operator, SparseMatrix
+from largepen.linalg.matrices import LowRank, Matrix, Operator, SparseMatrix
+from largepen.problem.box import displaced, pushed_inside
 from largepen.problem.derivatives import Derivatives
-
-BOUND_PUSH = 1e-2
-
-
-def pushed_inside(x: Vector, lower: Vector, upper: Vector, push: float = BOUND_PUSH) -> Vector:
-    """x, at least ``push * min(max(1, |bound|), width of the box)`` from each bound."""
-    width = upper - lower
-    with np.errstate(invalid="ignore"):  # an infinite bound gives NaN, which fmax and fmin skip
-        floor = lower + push * np.minimum(np.maximum(1.0, np.abs(lower)), width)
-        ceiling = upper - push * np.minimum(np.maximum(1.0, np.abs(upper)), width)
-    return np.fmin(np.fmax(x, floor), ceiling)
 
 
 class Point:
@@ -96,6 +86,11 @@ class Model:
         f, c = self.evaluator.values(x)
         return Point(self, x, self.objective_scale * f, self.row_scale * c)
 
+    def near(self, x: Vector, distance: float, seed: int) -> Point:
+        """A random point at about that relative distance from x."""
+        shares = distance * self.space.random(self.n, seed)
+        return self.evaluate(displaced(x, self.lower, self.upper, shares))
+
     def adopt(self, other: Point) -> Point:
         """A point of another scaling of this problem, without evaluating anything again."""
         objective = self.objective_scale / other.model.objective_scale
@@ -122,7 +117,9 @@ class Model:
         def product(v: Vector) -> Vector:
             return _scaled_finite(hessian.dot(v), scale)
 
-        return Operator(product, product, hessian.shape)
+        form = hessian.low_rank
+        form = form and LowRank(scale * form.diagonal, form.basis, scale * form.weights)
+        return Operator(product, product, hessian.shape, hessian.batched, form)
 
     def to_user(self, y: Vector) -> Vector:
         """Multipliers in the user's units."""
@@ -168,4 +165,9 @@ def _scaled_finite(values: Vector, scale: float) -> Vector:
 def _scale_rows(matrix: Matrix, scale: Vector) -> Matrix:
     if isinstance(matrix, SparseMatrix):
         return matrix.with_data(matrix.data * scale.repeat(matrix.indptr[1:] - matrix.indptr[:-1]))
-    return Operator(lambda v: scale * matrix.dot(v), lambda w: matrix.tdot(scale * w), matrix.shape)
+    return Operator(
+        lambda v: scale * matrix.dot(v),
+        lambda w: matrix.tdot(scale * w),
+        matrix.shape,
+        matrix.batched,
+    )

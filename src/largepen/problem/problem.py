@@ -8,11 +8,13 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from largepen.arrays import Vector
+from largepen.linalg.matrices import SparseMatrix
 from largepen.linalg.space import Space
 from largepen.problem import differences
 from largepen.problem.conversion import (
     as_bound,
     as_matrix,
+    as_pattern,
     as_scalar,
     as_vector,
     check_order,
@@ -47,6 +49,9 @@ class Problem:
     jacobian_product, jacobian_transpose_product, hessian_product : callable, optional
         ``J v``, ``J^T w`` and ``H v`` as functions of ``(x, v)``, ``(x, w)`` and ``(x, y, v)``,
         in place of `jacobian` and `hessian`.
+    jacobian_sparsity, hessian_sparsity : sparse matrix or array, optional
+        Where J and H may have entries, if they are operators or missing; one triangle of H will
+        do. This spares the search for the pattern. An entry that it leaves out is still found.
     lower, upper : array_like, optional
         Bounds on x; none by default. Scalars broadcast. None, or 1e19 and beyond, is no bound.
     c_lower, c_upper : array_like, optional
@@ -78,6 +83,9 @@ class Problem:
     """
 
     partitioned = False  # whether `hessian_approximation` exists
+    batched = False  # whether its operators' `matmat` is quicker than a product at a time
+    jacobian_pattern: SparseMatrix | None = None
+    hessian_pattern: SparseMatrix | None = None
     sense = 1.0
     y0: Vector | None = None
     notes: tuple[str, ...] = ()  # how the problem differs from its file; each result repeats them
@@ -94,6 +102,8 @@ class Problem:
         jacobian_product: Callback | None = None,
         jacobian_transpose_product: Callback | None = None,
         hessian_product: Callback | None = None,
+        jacobian_sparsity: Any = None,
+        hessian_sparsity: Any = None,
         lower: ArrayLike | None = None,
         upper: ArrayLike | None = None,
         c_lower: ArrayLike | None = None,
@@ -135,6 +145,10 @@ class Problem:
         self.total_m = int(self.space.sum(self.m))
         together(self._set_rows, c_lower, c_upper)
         together(self._check_annotations)
+        if comm is not None and not (jacobian_sparsity is None and hessian_sparsity is None):
+            raise ValueError("a problem on MPI ranks takes no sparsity pattern")
+        self.jacobian_pattern = as_pattern(jacobian_sparsity, "jacobian_sparsity", (self.m, self.n))
+        self.hessian_pattern = as_pattern(hessian_sparsity, "hessian_sparsity", (self.n, self.n))
 
     def __repr__(self) -> str:
         return f"<Problem {self.name}{' ' * bool(self.name)}n={self.n} m={self.m}>"

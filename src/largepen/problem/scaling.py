@@ -5,14 +5,14 @@ import numpy as np
 from largepen.arrays import Vector
 from largepen.halt import Halt, Status
 from largepen.linalg.matrices import SparseMatrix
+from largepen.problem.box import NEARBY, pushed_inside
 from largepen.problem.derivatives import Derivatives
-from largepen.problem.model import Model, Point, pushed_inside
+from largepen.problem.model import Model, Point
 from largepen.problem.optimality import NARROW_BOX
 
 LARGEST_GRADIENT = 100.0  # steeper functions are scaled down to this
 FLAT_GRADIENT = 0.1  # flatter ones are scaled up to 1
 LARGEST_EXPONENT = 100
-PROBE_DISTANCE = 0.1  # of the second point, relative to max(1, |x|)
 NORM_PROBES = 4  # products that estimate the row norms of an operator
 
 
@@ -39,9 +39,7 @@ def gradient_sizes(point: Point) -> tuple[Vector, Vector]:
     model, sizes = point.model, _sizes_at(point)
     if not model.space.any((sizes < FLAT_GRADIENT).any()):
         return sizes, sizes
-    reach = np.minimum(np.maximum(1.0, np.abs(point.x)), model.upper - model.lower)
-    nearby = point.x + PROBE_DISTANCE * reach * model.space.random(model.n, seed=0)
-    probe = model.evaluate(pushed_inside(nearby, model.lower, model.upper))
+    probe = model.near(point.x, NEARBY, seed=0)
     return sizes, np.maximum(sizes, _sizes_at(probe) if probe.smooth else 1.0)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from largepen.arrays import Mask, Vector
 from largepen.linalg.augmented import AugmentedSolver
 from largepen.linalg.shifts import Shifts
-from largepen.problem.model import BOUND_PUSH
+from largepen.problem.box import BOUND_PUSH
 from largepen.trust_region.faces import EXACT_TOLERANCE
 from largepen.trust_region.quadratic import Move, QuadraticModel
 

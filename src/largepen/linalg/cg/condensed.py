@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -37,13 +38,22 @@ class CondensedSolver(MayTruncate):
     work : Work
         Its count of CG iterations goes up.
     preconditioner : str, LinearOperator or callable
-        As in `largepen.solve`.
+        As in `largepen.solve`, or a `Preconditioner`.
+    interrupts : callable, optional
+        See `conjugate_gradients`.
     """
 
     name = "cg"
     abilities = Abilities(condensed=True)
 
-    def __init__(self, space: Space, work: Work, preconditioner: Any = "auto") -> None:
+    def __init__(
+        self,
+        space: Space,
+        work: Work,
+        preconditioner: Any = "auto",
+        interrupts: Callable[[int], bool] | None = None,
+    ) -> None:
+        self._interrupts = interrupts
         self._space, self._work, self._choice = space, work, preconditioner
         self._preconditioner: Preconditioner | None = None
         self._kinds: tuple[type, type] | None = None
@@ -89,13 +99,22 @@ class CondensedSolver(MayTruncate):
             limit = min(max(STEPS_PER_VARIABLE * self._size, STEP_LIMITS[0]), STEP_LIMITS[1])
         tolerance = max(tolerance * self._deflation(rx, ry, rhs), MIN_TOLERANCE)
         dx, exit_ = conjugate_gradients(
-            matrix, preconditioner, rhs, tolerance, limit, space, self._work, region
+            matrix,
+            preconditioner,
+            rhs,
+            tolerance,
+            limit,
+            space,
+            self._work,
+            region,
+            self._interrupts,
         )
+        preconditioner.finish()
         return dx, matrix.weights * (matrix.jacobian.dot(dx) - ry), exit_
 
     def _deflation(self, rx: Vector, ry: Vector, condensed: Vector) -> float:
         """A small E inflates the right-hand side, but the tolerance refers to (rx, ry)."""
-        rx, ry = rx * self._matrix.free, ry * (self._matrix.weights > 0)
+        rx, ry = rx * self._matrix.free, ry * np.minimum(self._matrix.weights, 1.0)
         xx, yy, inflated = self._space.dots((rx, rx), (ry, ry), (condensed, condensed))
         return math.sqrt((xx + yy) / inflated) if xx + yy < inflated else 1.0
 

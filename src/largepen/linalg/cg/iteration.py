@@ -1,6 +1,7 @@
 """Preconditioned conjugate gradients, truncated at a trust region as by Steihaug and Toint."""
 
 import math
+from collections.abc import Callable
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -58,11 +59,13 @@ def conjugate_gradients(
     space: Space,
     work: Work,
     region: Region | None = None,
+    interrupts: Callable[[int], bool] | None = None,
 ) -> tuple[Vector, Exit]:
     """Solve ``A x = residual`` from zero, overwriting `residual`. A step makes two reductions.
 
     It has converged once the residual has shrunk by `tolerance`, both in the Euclidean norm and
     in the preconditioner's. Within a region, negative curvature is followed to the boundary.
+    `interrupts` is asked before each step, counted from 0, whether to stop there.
     """
     n = len(residual)
     x, p, spare = np.zeros(n), np.zeros(n), np.empty(n)
@@ -79,6 +82,8 @@ def conjugate_gradients(
     lengths, xx = advance(0.0, 0.0, z), 0.0
     for step in range(limit):
         space.poll()
+        if interrupts is not None and interrupts(step):
+            break
         work.cg_iterations += 1
         preconditioner.observe(step, x, residual)
         spare, share = matrix.product(p, z)

@@ -9,7 +9,8 @@ from largepen.halt import Halt, Status
 from largepen.linalg.augmented import AugmentedSolver, NotConvex
 from largepen.linalg.matrices import Matrix, Operator, SparseMatrix
 from largepen.methods.barrier.interior import Bounds, Interior
-from largepen.problem.model import BOUND_PUSH, Point, pushed_inside
+from largepen.problem.box import BOUND_PUSH, pushed_inside
+from largepen.problem.model import Point
 from largepen.problem.optimality import kkt_errors
 
 FIRST_TAU = 0.1

@@ -21,6 +21,8 @@ def choose_preconditioner(
     choice: Any, hessian: Matrix, jacobian: Matrix, space: Space, work: Work
 ) -> Preconditioner:
     """The preconditioner that the option `choice` asks for, given what kind H and J are."""
+    if isinstance(choice, Preconditioner):
+        return choice
     if not isinstance(choice, str):
         return UserPreconditioner(choice, space)
     has_entries = not space.distributed and (

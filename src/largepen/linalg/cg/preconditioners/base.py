@@ -51,6 +51,9 @@ class Preconditioner(ABC):
         """See CG's iterate before each step, counted from 0."""
         self.steps = step + 1
 
+    def finish(self) -> None:  # noqa: B027
+        """Learn that a run of CG has ended."""
+
     def _with_norms(self, residual: Vector, z: Vector) -> tuple[Vector, float, float]:
         rz, rr = self.space.dots((residual, z), (residual, residual))
         return z, rz, rr

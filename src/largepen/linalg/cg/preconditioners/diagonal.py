@@ -48,7 +48,7 @@ def gram_diagonal(jacobian: SparseMatrix, weights: Vector) -> Vector:
 def positive(diagonal: Vector, space: Space) -> Vector:
     """Magnitudes, kept away from zero. An entry that says nothing becomes the typical one."""
     size = np.abs(diagonal)
-    typical = _geometric_mean(size, space)
+    typical = geometric_mean(size, space)
     return np.where(size > 0, np.maximum(size, FLOOR * typical), typical)
 
 
@@ -91,7 +91,7 @@ class OperatorDiagonal:
 
     def _denoised(self, estimate: Vector) -> Vector:
         """Sampling noise would spoil a matrix that is evenly scaled already."""
-        typical = _geometric_mean(estimate, self._space)
+        typical = geometric_mean(estimate, self._space)
         return np.minimum(np.maximum(estimate / NOISE_FACTOR, typical), estimate * NOISE_FACTOR)
 
 
@@ -143,7 +143,7 @@ class Diagonal(Preconditioner):
         return z, rz, rr
 
 
-def _geometric_mean(sizes: Vector, space: Space) -> float:
+def geometric_mean(sizes: Vector, space: Space) -> float:
     """Of the entries that are positive and finite; 1 if there are none."""
     known = sizes[(sizes > 0) & (sizes < math.inf)]
     total, count = space.sums(float(np.log(known).sum()), float(len(known)))

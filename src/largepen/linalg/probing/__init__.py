@@ -1,0 +1,1 @@
+"""Models of operators, sparse or of low rank, that are learnt from products alone."""

@@ -1,0 +1,99 @@
+"""Follow a sparse operator from point to point: its values, and a pattern that may grow."""
+
+import numpy as np
+
+from largepen.arrays import Mask, Vector
+from largepen.linalg.ldl.assembly import GrowingPattern
+from largepen.linalg.matrices import SparseMatrix
+from largepen.linalg.probing.colouring import Colouring
+from largepen.linalg.probing.probe import Noise, Probe
+from largepen.linalg.probing.search import MARGIN, find_entries, unseen
+
+
+class SparseReader:
+    """Gives the entries of successive operators.
+
+    One random product at each shows which rows have changed, and then whether the entries that
+    were read explain the operator. If they do not, the pattern is searched for again.
+
+    Parameters
+    ----------
+    matrix : SparseMatrix
+        The pattern, with the entries at some point if they are known.
+    symmetric : bool
+        Whether the pattern is to be kept symmetric.
+
+    Attributes
+    ----------
+    verified : bool
+        Whether the latest matrix explained the random product.
+    grown : bool
+        Whether an entry has been found outside the first pattern.
+    """
+
+    def __init__(self, matrix: SparseMatrix, symmetric: bool, noise: Noise | None = None) -> None:
+        self._symmetric, self._noise = symmetric, noise or Noise()
+        self._union = GrowingPattern()
+        self._plan: Colouring | None = None
+        self._weights = np.zeros(0)
+        self._patience = self._failures = 0
+        self.verified, self.grown = True, False
+        self.matrix = self._embed(matrix)
+
+    @classmethod
+    def discover(cls, probe: Probe, symmetric: bool) -> "SparseReader | None":
+        """A reader for operators like this one, or None if it is dense."""
+        noise, size = Noise.measure(probe)
+        matrix = find_entries(probe, noise, size)
+        return None if matrix is None else cls(matrix, symmetric, noise)
+
+    def read(self, probe: Probe) -> SparseMatrix:
+        """The operator's entries. If none has changed, this is the very matrix of the last call."""
+        if not len(self._weights):
+            self._weights = probe.weights(0)
+        (product,) = probe.products([self._weights])
+        error, size = self._misfit(probe, product)
+        stale = ~(error <= MARGIN * self._noise.of(probe, size))
+        if stale.any():
+            self._read_rows(probe, stale)
+            error, size = self._misfit(probe, product)
+        self.verified = bool((error <= unseen(probe, self._noise, size)).all())
+        self._failures += not self.verified
+        if self._failures > self._patience:
+            self._search_again(probe, error, size)
+        return self.matrix
+
+    def _read_rows(self, probe: Probe, stale: Mask) -> None:
+        plan = self._plan
+        if plan is None or (stale > plan.wanted).any():
+            wanted = stale if plan is None else stale | plan.wanted
+            # A new plan costs more than it could save on a few rows that have yet to change.
+            wanted = wanted | (2 * wanted.sum() > len(wanted) and probe.has_rows)
+            self._plan = plan = Colouring(self.matrix, wanted, probe.has_rows)
+        data = np.nan_to_num(self.matrix.data)
+        plan.read(probe, stale, data)
+        self.matrix = self.matrix.with_data(data)
+
+    def _misfit(self, probe: Probe, product: Vector) -> tuple[Vector, Vector]:
+        """How far each row of the matrix is from explaining the product, and its terms' size."""
+        matrix, v = self.matrix, probe.steps * self._weights
+        return np.abs(product - matrix.dot(v)), matrix.with_data(np.abs(matrix.data)).dot(np.abs(v))
+
+    def _search_again(self, probe: Probe, error: Vector, size: Vector) -> None:
+        """Blame the noise or else the pattern. After a search in vain, wait ever longer."""
+        self._failures, before = 0, self.matrix
+        noise, sizes = Noise.measure(probe)
+        if np.isfinite(sizes).all():
+            self._noise = noise
+            self.verified = bool((error <= unseen(probe, noise, size)).all())
+        if not self.verified and (found := find_entries(probe, noise, sizes)) is not None:
+            self.matrix, self.verified = self._embed(found), True
+        if self.matrix.indices is before.indices:
+            self._patience = 2 * self._patience + 1
+        else:
+            self._plan, self.grown = None, True
+
+    def _embed(self, matrix: SparseMatrix) -> SparseMatrix:
+        if self._symmetric:
+            self._union.embed(SparseMatrix.from_scipy(matrix.to_scipy().T))
+        return self._union.embed(matrix)

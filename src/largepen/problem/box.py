@@ -1,0 +1,24 @@
+"""Points within the bounds."""
+
+import numpy as np
+
+from largepen.arrays import Vector
+
+BOUND_PUSH = 1e-2
+NEARBY = 0.1  # the relative distance of a point at which a function is unlikely to be special
+
+
+def pushed_inside(x: Vector, lower: Vector, upper: Vector, push: float = BOUND_PUSH) -> Vector:
+    """x, at least ``push * min(max(1, |bound|), width of the box)`` from each bound."""
+    width = upper - lower
+    with np.errstate(invalid="ignore"):  # an infinite bound gives NaN, which fmax and fmin skip
+        floor = lower + push * np.minimum(np.maximum(1.0, np.abs(lower)), width)
+        ceiling = upper - push * np.minimum(np.maximum(1.0, np.abs(upper)), width)
+    return np.fmin(np.fmax(x, floor), ceiling)
+
+
+def displaced(x: Vector, lower: Vector, upper: Vector, shares: Vector) -> Vector:
+    """x, moved by those shares of ``max(1, |x|)`` or of a narrower box, and well inside it."""
+    moved = shares * np.minimum(np.maximum(1.0, np.abs(x)), upper - lower)
+    moved = np.where((x + moved < lower) | (x + moved > upper), -moved, moved)
+    return pushed_inside(x + moved, lower, upper)
