@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-TEST_EXTRAS ?= test,plot,jax,bench,mpi
+TEST_EXTRAS ?= test,plot,jax,bench,mpi,pyomo,casadi
 SHORT_SUITE = tests/ldl/test_through_solve.py tests/pde/test_linear_algebra.py \
 	tests/interfaces/test_scipy.py tests/sif/test_mps.py tests/faults/test_environment.py
 

@@ -22,7 +22,7 @@ BLOCK = re.compile(r"^ *```(\w*)[^\n]*\n(.*?)^ *```", re.DOTALL | re.MULTILINE)
 COMMAND = re.compile(r"^(?:\$ )?(?:\S*bin/)?largepen +(.*)$", re.MULTILINE)
 LINK = re.compile(r"\]\(([^)#:\s]+)(?:#[^)]*)?\)")
 RELEASE = "854c72b"
-EXTRAS = {"jax", "matplotlib", "mpi4py", "petsc4py", "sksparse", "cyipopt"}
+EXTRAS = {"jax", "matplotlib", "mpi4py", "petsc4py", "sksparse", "cyipopt", "casadi", "pyomo"}
 
 
 def run_command(line):

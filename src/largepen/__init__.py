@@ -24,6 +24,7 @@ _HOMES = {
     "Status": "halt",
     "check_derivatives": "problem.derivative_check",
     "element_from_jax": "interfaces.jax",
+    "from_casadi": "interfaces.casadi_problem",
     "from_cyipopt": "interfaces.cyipopt",
     "from_jax": "interfaces.jax",
     "group_from_jax": "interfaces.jax",
@@ -33,7 +34,8 @@ _HOMES = {
     "scipy_method": "interfaces.scipy",
     "solve": "driver",
 }
-__all__ = sorted(_HOMES.keys() - {"DistributedMatrix"})  # a star import must not start MPI
+# A star import must not start MPI, or need CasADi.
+__all__ = sorted(_HOMES.keys() - {"DistributedMatrix", "from_casadi"})
 
 moved.install()
 
@@ -47,4 +49,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "gallery"]
+    return [*__all__, "from_casadi", "gallery"]

@@ -26,7 +26,11 @@ def solve_auto(run: Run, point: Point, y: Vector | None) -> Status:
     If the first handover fails too, other methods start again from x0, since the first path may
     have led into a dead end.
     """
-    method = first_method(run, point)
+    if run.problem.has_complementarity:
+        method = "exact-penalty"
+        run.note("exact-penalty: complementarity conditions leave no interior to move in")
+    else:
+        method = first_method(run, point)
     x0, patience, fruitless = point.x, FIRST_PATIENCE, 0
     fresh_starts: list[str] = []
     infeasible: list[Iterate] = []
@@ -40,7 +44,7 @@ def solve_auto(run: Run, point: Point, y: Vector | None) -> Status:
         if status is Status.INFEASIBLE and not run.has_been_feasible():
             infeasible.append(run.latest)
         if attempt == 0:
-            fresh_starts = [OTHER[method], *_rescuers(run, point)]
+            fresh_starts = [OTHER.get(method, "barrier"), *_rescuers(run, point)]
         gained = before is None or run.best.errors.worst < before.errors.worst / 2
         fruitless = 0 if cut_short or gained else fruitless + 1
         if not fresh_starts and (infeasible or fruitless >= FRUITLESS_ATTEMPTS):

@@ -13,14 +13,13 @@ from numpy.typing import ArrayLike
 
 from largepen.arrays import Vector
 from largepen.driver.solving import solve
-from largepen.interfaces.ipopt_options import RETURN_STATUS, note_on, translated
+from largepen.interfaces.cyipopt_minimize import minimize_ipopt
+from largepen.interfaces.ipopt_options import info_of, note_on, translated
 from largepen.problem import problem as core
 from largepen.problem.conversion import as_bound, as_vector, real_array
 from largepen.result import Progress
 
-__all__ = ["CyIpoptEvaluationError", "Problem", "from_cyipopt"]
-
-IPOPT_STATUS = {status: number for status, (number, _) in RETURN_STATUS.items()}
+__all__ = ["CyIpoptEvaluationError", "Problem", "from_cyipopt", "minimize_ipopt"]
 
 
 class CyIpoptEvaluationError(ArithmeticError):
@@ -200,15 +199,4 @@ class Problem:
         settings, ignored = translated(options)
         result = solve(problem, **settings)
         result.notes += note_on(ignored)
-        problem.objective(result.x)  # a stateful model expects this call first
-        return result.x, {
-            "x": result.x,
-            "g": problem.constraints(result.x),
-            "obj_val": sense * result.fun,
-            "mult_g": sense * result.y,
-            "mult_x_L": sense * np.maximum(-result.z, 0.0),
-            "mult_x_U": sense * np.maximum(result.z, 0.0),
-            "status": IPOPT_STATUS[result.status],
-            "status_msg": result.message.encode(),
-            "result": result,
-        }
+        return result.x, info_of(problem, result, sense)

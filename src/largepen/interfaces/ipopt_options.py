@@ -4,8 +4,12 @@ from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
+import numpy as np
+
 from largepen.halt import Status
 from largepen.options import HESSIANS, LINEAR_SOLVERS, Options
+from largepen.problem.problem import Problem
+from largepen.result import Result
 
 RENAMED = {
     "max_iter": "max_iterations",
@@ -76,3 +80,19 @@ def checked(options: Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:
 
 def note_on(ignored: list[str]) -> list[str]:
     return [f"ignored Ipopt's options {', '.join(ignored)}"] if ignored else []
+
+
+def info_of(problem: Problem, result: Result, sense: float) -> dict[str, Any]:
+    """cyipopt's dictionary, for a problem that minimises `sense` times the user's objective."""
+    problem.objective(result.x)  # a stateful model expects this call first
+    return {
+        "x": result.x,
+        "g": problem.constraints(result.x),
+        "obj_val": sense * result.fun,
+        "mult_g": sense * result.y,
+        "mult_x_L": sense * np.maximum(-result.z, 0.0),
+        "mult_x_U": sense * np.maximum(result.z, 0.0),
+        "status": RETURN_STATUS[result.status][0],
+        "status_msg": result.message.encode(),
+        "result": result,
+    }

@@ -106,7 +106,9 @@ def scipy_method(
     summary = bool(options.pop("disp", False)) or options.get("verbose") == 1
     settings = _translated(options)
     problem = ScipyProblem(fun, x0, args, (jac, hess, hessp), bounds, constraints)
-    result = solve(problem, callback=None if callback is None else _adapted(callback), **settings)
+    result = solve(
+        problem, callback=None if callback is None else adapted_callback(callback), **settings
+    )
     if summary and not settings["verbose"]:
         print(result)
     return _optimize_result(problem, result, bounded=bounds is not None)
@@ -129,7 +131,7 @@ def _translated(options: dict[str, Any]) -> dict[str, Any]:
     return settings
 
 
-def _adapted(callback: Callable[..., Any]) -> Callable[[Progress], bool]:
+def adapted_callback(callback: Callable[..., Any]) -> Callable[[Progress], bool]:
     """A callback for `solve`, from one with any of SciPy's three signatures."""
     if not callable(callback):
         raise TypeError(f"callback must be a function, not {type(callback).__name__}")

@@ -158,13 +158,16 @@ def _build(data: bytes, stub: str, relax_integers: bool) -> NLModel:
         variable_names=variable_names,
         constraint_names=products.row_names(row_names, variable_names),
     )
-    problem.sense = sense
+    problem.sense, problem.has_complementarity = sense, problem.m > m
     if duals is not None:
         problem.y0 = np.append(-sense * duals, np.zeros(problem.m - m))
-    problem.structure |= {
-        "complementarity conditions": len(products.pairs.rows),
-        "integer variables, treated as continuous": header.integers,
-    }
+    if pairs := len(products.pairs.rows):
+        problem.structure["complementarity conditions"] = pairs
+    if header.integers:
+        problem.structure["integer variables, treated as continuous"] = header.integers
+        problem.notes += (f"{header.integers} integer variables are relaxed to continuous ones",)
+    if header.objectives > 1:
+        problem.notes += (f"of the file's {header.objectives} objectives, only the first counts",)
     return NLModel(problem, header, products)
 
 

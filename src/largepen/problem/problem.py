@@ -86,6 +86,7 @@ class Problem:
     batched = False  # whether its operators' `matmat` is quicker than a product at a time
     jacobian_pattern: SparseMatrix | None = None
     hessian_pattern: SparseMatrix | None = None
+    has_complementarity = False  # whether rows bound products that can only be zero
     sense = 1.0
     y0: Vector | None = None
     notes: tuple[str, ...] = ()  # how the problem differs from its file; each result repeats them
