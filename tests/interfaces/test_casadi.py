@@ -99,7 +99,8 @@ def test_an_opti_is_read_again_for_each_solve():
         lambda: None,
         lambda: opti.set_value(ca.vertcat(start, weight), [-0.1, 0.2]),
         lambda: opti.set_initial(x, -1),
-        lambda: opti.subject_to(opti.bounded(-0.5, x[0, 2] + opti.variable() ** 2, 0.5)),
+        lambda: opti.subject_to(opti.bounded(-0.5, x[0, 2], 0.5)),
+        lambda: opti.minimize(opti.f + (opti.variable() - x[1]) ** 2),
     ):
         change()
         result, expected = largepen.solve(problem), opti.solve()

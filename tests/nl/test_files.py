@@ -11,7 +11,10 @@ from support import ROOT, assert_solved
 
 import largepen
 from largepen.cli import main
+from largepen.linalg.space import Space
+from largepen.methods.run import Run
 from largepen.nl import reader
+from largepen.options import Options
 
 FREE = (None, None)
 FULL = HS71 | {
@@ -75,6 +78,17 @@ def test_first_duals_start_the_solve(read):
     best = largepen.solve(read(**HS71))
     problem = read(**HS71 | {"x0": best.x, "duals": dict(enumerate((-best.y).tolist()))})
     assert largepen.solve(problem).iterations <= best.iterations / 2
+
+
+def test_scaling_suffixes_act_within_the_solver(read):
+    given = {4: {3: 8.0}, 5: {0: 1e-3, 1: -1.0}, 6: {0: 4.0}}
+    problem = read(**HS71, suffixes=[(k, "scaling_factor", v) for k, v in given.items()])
+    assert problem.scaling_factors.variables.tolist() == [0, 0, 0, 8]
+    model = Run(problem, Options(), Space()).start_at(problem.x0).model
+    assert model.objective_scale == 4 and model.row_scale[0] == 2**-10
+    result = largepen.solve(problem)
+    assert_solved(problem, result)
+    assert -result.y == pytest.approx(HS71_DUALS, abs=1e-5)
 
 
 def test_a_maximum_keeps_its_sign(read, tmp_path):

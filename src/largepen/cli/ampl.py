@@ -12,6 +12,7 @@ KEYWORDS = {name: text for name, (_, _, text) in SOLVER_FLAGS.items()} | {
     "relax_integrality": "1 treats integer variables as continuous",
     "print_level": "0 prints nothing",
     "warm_start_init_point": "no ignores the model's dual values",
+    "nlp_scaling_method": "any but user-scaling ignores the suffix scaling_factor",
     "max_iter": "Ipopt's name for max_iterations",
     "max_cpu_time": "Ipopt's name for time_limit, like max_wall_time",
     "constr_viol_tol": "lowers tol to this",

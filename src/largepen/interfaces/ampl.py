@@ -63,6 +63,7 @@ def solve_stub(stub: str, options: Mapping[str, Any]) -> Result | None:
     factor = given.get("obj_scaling_factor", 1.0)
     if isinstance(factor, str) or factor <= 0:
         raise ValueError("obj_scaling_factor must be positive; maximise in the model instead")
+    user_scaled = given.pop("nlp_scaling_method", "user-scaling") == "user-scaling"
     settings, ignored = checked({"verbose": True} | given)
 
     file = next((name for name in (f"{stub}.nl", stub) if os.path.isfile(name)), None)
@@ -78,6 +79,8 @@ def solve_stub(stub: str, options: Mapping[str, Any]) -> Result | None:
     else:
         if not warm:
             model.problem.y0 = None
+        if not user_scaled:
+            model.problem.scaling_factors = None
         result, header = solve(model.problem, **settings), model.header
         result.notes += note_on(ignored)
         lines = [

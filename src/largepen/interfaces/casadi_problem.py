@@ -195,8 +195,8 @@ def flat(given: Any, name: str, size: int, default: float = 0.0) -> Vector:
 def _oracle(nlp: Any) -> Any:
     """The function from x and p to f and g, with f and g dense and g a column."""
     if isinstance(nlp, ca.Function) and (nlp.n_in(), nlp.n_out()) == (2, 2):
-        x, p = nlp.sx_in() if nlp.is_a("SXFunction") else nlp.mx_in()
-        nlp = dict(zip("xpfg", (x, p, *nlp.call([x, p])), strict=True))
+        symbols: Any = nlp.sx_in() if nlp.is_a("SXFunction") else nlp.mx_in()
+        nlp = dict(zip("xpfg", (*symbols, *nlp.call(symbols)), strict=True))
     if not isinstance(nlp, Mapping):
         raise TypeError(f"the model must be an nlp dictionary or an Opti, not {type(nlp).__name__}")
     if "x" not in nlp or not set(nlp) <= set("xpfg"):

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from largepen.arrays import Vector
 from largepen.elements.patterns import Integers
 from largepen.nl.assembly import assemble
 from largepen.nl.complementarity import Products
@@ -19,10 +20,17 @@ from largepen.nl.forest import Forest, read_forest
 from largepen.nl.header import INTEGERS_LINE, Header, read_header
 from largepen.nl.operators import CONSTANT
 from largepen.nl.records import read_records
-from largepen.nl.segments import ON_VARIABLES, Bounds, Entries, Segments
+from largepen.nl.segments import (
+    ON_CONSTRAINTS,
+    ON_OBJECTIVES,
+    ON_VARIABLES,
+    Bounds,
+    Entries,
+    Segments,
+)
 from largepen.nl.terms import Sums
 from largepen.problem.conversion import as_bound
-from largepen.problem.problem import Problem
+from largepen.problem.problem import Problem, ScalingFactors
 
 MAX_FILE_BYTES = 2**30  # after decompression
 GZIP_MARK = b"\x1f\x8b"
@@ -161,6 +169,7 @@ def _build(data: bytes, stub: str, relax_integers: bool) -> NLModel:
     problem.sense, problem.has_complementarity = sense, problem.m > m
     if duals is not None:
         problem.y0 = np.append(-sense * duals, np.zeros(problem.m - m))
+    problem.scaling_factors = _scaling_factors(suffixes, problem)
     if pairs := len(products.pairs.rows):
         problem.structure["complementarity conditions"] = pairs
     if header.integers:
@@ -197,6 +206,18 @@ def _expressions(
     _, rows, goals, bodies = np.split(roots, np.cumsum([len(defined), m, len(objectives)]))
     goal = goals[:1] if len(goals) else forest.add(CONSTANT)
     return forest, np.append(rows, goal), bodies, -1.0 if maximises else 1.0
+
+
+def _scaling_factors(
+    suffixes: dict[tuple[str, int], Vector], problem: Problem
+) -> ScalingFactors | None:
+    """From Ipopt's suffix. As there, a factor that is not positive counts as none."""
+    sizes = {ON_OBJECTIVES: 1, ON_CONSTRAINTS: problem.m, ON_VARIABLES: problem.n}
+    objective, rows, variables = parts = [np.zeros(size) for size in sizes.values()]
+    for kind, part in zip(sizes, parts, strict=True):
+        given = suffixes.get(("scaling_factor", kind), part)[: len(part)]
+        part[: len(given)] = np.where((given > 0) & (given < np.inf), given, 0.0)
+    return ScalingFactors(objective[0], rows, variables) if any(map(np.any, parts)) else None
 
 
 def _names(file: str, count: int, others: int) -> list[str] | None:

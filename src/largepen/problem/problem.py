@@ -1,7 +1,7 @@
 """A nonlinear program, given by callbacks."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -28,6 +28,14 @@ DIFFERENCED_FROM = {
     "jacobian": ["constraints"],
     "hessian": ["objective", "constraints", "gradient", "jacobian"],
 }
+
+
+class ScalingFactors(NamedTuple):
+    """What to multiply f, each row and each variable by. A zero leaves the choice to the solver."""
+
+    objective: float
+    rows: Vector
+    variables: Vector
 
 
 class Problem:
@@ -80,6 +88,8 @@ class Problem:
         negated objective, and only the `fun` of results and logs has the file's own sign.
     y0 : ndarray or None
         First multipliers that came with the problem; the option `y0` overrides them.
+    scaling_factors : ScalingFactors or None
+        Those that came with the problem. They act within the solver; results keep the user's units.
     """
 
     partitioned = False  # whether `hessian_approximation` exists
@@ -89,6 +99,7 @@ class Problem:
     has_complementarity = False  # whether rows bound products that can only be zero
     sense = 1.0
     y0: Vector | None = None
+    scaling_factors: ScalingFactors | None = None
     notes: tuple[str, ...] = ()  # how the problem differs from its file; each result repeats them
 
     def __init__(

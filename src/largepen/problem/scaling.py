@@ -27,6 +27,9 @@ def scaled_start(derivatives: Derivatives, x: Vector, *, objective: bool, rows: 
     if model.space.max((model.upper - model.lower).max(initial=0.0)) < NARROW_BOX:
         sizes[0] = max(sizes[0], 1.0)  # f may vary by less than its own rounding
     scales = power_of_two_scales(sizes)
+    if (given := derivatives.problem.scaling_factors) is not None:
+        factors = np.append(given.objective, given.rows)
+        scales[factors > 0] = _nearest_power_of_two(np.log2(factors[factors > 0]))
     objective_scale = float(scales[0]) if objective else 1.0
     return Model(derivatives, objective_scale, scales[1:] if rows else model.row_scale).adopt(point)
 
@@ -64,6 +67,11 @@ def _usable_point(model: Model, x: Vector) -> Point:
     else:
         culprit = "jacobian" if model.space.all_finite(point.gradient) else "gradient"
     detail = f"{culprit}(x) returned NaN or infinity at the starting point"
+    if (
+        culprit == "constraints"
+        and (names := model.derivatives.problem.constraint_names) is not None
+    ):
+        detail += "".join(f", in {names[i]}" for i in np.flatnonzero(~np.isfinite(point.c))[:1])
     raise Halt(Status.EVALUATION_ERROR, detail)
 
 
@@ -89,5 +97,8 @@ def power_of_two_scales(sizes: Vector) -> Vector:
     """The factors that bring gradients of these sizes into the usual range."""
     sizes = np.where(sizes > 0, sizes, 1.0)
     target = np.where(sizes < FLAT_GRADIENT, 1.0, np.minimum(sizes, LARGEST_GRADIENT))
-    exponents = np.round(np.log2(target) - np.log2(sizes))
-    return 2.0 ** np.clip(exponents, -LARGEST_EXPONENT, LARGEST_EXPONENT)
+    return _nearest_power_of_two(np.log2(target) - np.log2(sizes))
+
+
+def _nearest_power_of_two(logarithms: Vector) -> Vector:
+    return 2.0 ** np.clip(np.round(logarithms), -LARGEST_EXPONENT, LARGEST_EXPONENT)
