@@ -34,6 +34,7 @@ from largepen.problem.problem import Problem, ScalingFactors
 
 MAX_FILE_BYTES = 2**30  # after decompression
 GZIP_MARK = b"\x1f\x8b"
+SCALING, ORDERED_SETS = "scaling_factor", ("sos", "sosno")  # suffixes
 RELAXATION = (
     "To solve the continuous relaxation, give relax_integers=True to read_nl, --relax-integers "
     "to the command, or the option relax_integrality=1 in a modelling language"
@@ -129,8 +130,8 @@ def _build(data: bytes, stub: str, relax_integers: bool) -> NLModel:
         cause = f"the problem has {header.integers:,} integer variable{'s' * (header.integers > 1)}"
         raise NLError(f"{cause}. {RELAXATION}", INTEGERS_LINE)
     segments = Segments(read_records(data, header), header)
-    suffixes = segments.suffixes()
-    if not relax_integers and any((name, ON_VARIABLES) in suffixes for name in ("sos", "sosno")):
+    suffixes = segments.suffixes(SCALING, *ORDERED_SETS)
+    if not relax_integers and any((name, ON_VARIABLES) in suffixes for name in ORDERED_SETS):
         raise NLError(f"special ordered sets are discrete, like integer variables. {RELAXATION}")
     x0, duals = segments.first_values("x", n), segments.first_values("d", m)
     segments.check_column_counts()
@@ -215,7 +216,7 @@ def _scaling_factors(
     sizes = {ON_OBJECTIVES: 1, ON_CONSTRAINTS: problem.m, ON_VARIABLES: problem.n}
     objective, rows, variables = parts = [np.zeros(size) for size in sizes.values()]
     for kind, part in zip(sizes, parts, strict=True):
-        given = suffixes.get(("scaling_factor", kind), part)[: len(part)]
+        given = suffixes.get((SCALING, kind), part)[: len(part)]
         part[: len(given)] = np.where((given > 0) & (given < np.inf), given, 0.0)
     return ScalingFactors(objective[0], rows, variables) if any(map(np.any, parts)) else None
 

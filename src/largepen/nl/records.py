@@ -94,7 +94,8 @@ class Records:
 def read_records(data: bytes, header: Header) -> Records:
     """The records after the header, up to the first string, which only refused features have."""
     raw = np.frombuffer(data, np.uint8)
-    most = len(raw) + 1 if header.binary else len(raw) // 2 + 2  # memory that is never touched
+    # Bounds both the records and their numbers. What is not needed is never touched.
+    most = len(raw) + 1 if header.binary else np.count_nonzero(raw <= _SPACE) + 2
     letters, numbers = np.empty(most, np.uint8), np.empty(most)
     starts, offsets = np.zeros((2, most), np.int64)
     out: tuple[Any, Any, Any, Any] = letters, starts, numbers, offsets

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largepen.arrays import Vector
+from largepen.arrays import Mask, Vector
 from largepen.elements.patterns import Integers, spans
 from largepen.nl.header import Header
 from largepen.nl.records import BOUND_FIELDS, DATA, SEGMENTS, WIDTHS, Records
 
 RANGE, UPPER, LOWER, FREE, EQUAL, COMPLEMENTS = range(6)
-ON_VARIABLES, ON_CONSTRAINTS, ON_OBJECTIVES, ON_PROBLEM = range(4)  # the kinds of suffix
+ON_VARIABLES, ON_CONSTRAINTS, ON_OBJECTIVES = range(3)  # kinds of suffix; 3 is the problem's
 LARGEST_COUNT = 2**31
 
 
@@ -97,15 +97,17 @@ class Segments:
         self.records.require(finite, entries.records, "a first value must be finite")
         return _scattered(entries, size) if len(entries.columns) else None
 
-    def suffixes(self) -> dict[tuple[str, int], Vector]:
-        """By name and kind, with zeros for what they omit."""
-        header, found = self.header, {}
-        heads = self.heads("S")
+    def suffixes(self, *names: str) -> dict[tuple[str, int], Vector]:
+        """Those of these names, by name and kind, with zeros for what they omit."""
+        header, heads, found = self.header, self.heads("S"), {}
         kinds = self.records.index(heads, 0, 8, "the kind of suffix") & 3  # 4 marks real values
-        for head, kind in zip(heads[:, None], kinds.tolist(), strict=True):
-            size = (header.n, header.m, header.objectives, 1)[kind]
-            entries = self.entries(head, 1, size, "the index")
-            found[self.records.name(head[0]), kind] = _scattered(entries, size)
+        for kind, size in enumerate((header.n, header.m, header.objectives, 1)):
+            own = heads[kinds == kind]
+            entries = self.entries(own, 1, size, "the index")
+            called = np.array([self.records.name(head) for head in own], object)[entries.owner]
+            for name in names:
+                if (chosen := called == name).any():
+                    found[name, kind] = _scattered(entries, size, chosen)
         return found
 
     def check_column_counts(self) -> None:
@@ -189,7 +191,7 @@ class Segments:
         self.records.refuse(len(self.records.letters), cause)
 
 
-def _scattered(entries: Entries, size: int) -> Vector:
+def _scattered(entries: Entries, size: int, chosen: Mask | slice = slice(None)) -> Vector:
     values = np.zeros(size)
-    values[entries.columns] = entries.value
+    values[entries.columns[chosen]] = entries.value[chosen]
     return values
