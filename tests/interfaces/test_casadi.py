@@ -69,6 +69,27 @@ def test_failures_and_options():
         solver(lb=0)
 
 
+def test_the_iteration_callback_sees_each_step_and_may_stop():
+    seen = []
+
+    class Watcher(ca.Callback):
+        def get_n_in(self):
+            return ca.nlpsol_n_out()
+
+        def get_sparsity_in(self, k):
+            return ca.Sparsity.dense(*[(4, 1), (1, 1), (2, 1), (0, 0), (2, 1), (0, 0)][k])
+
+        def eval(self, arguments):
+            seen.append(arguments[0])
+            return [len(seen) == 3]
+
+    watcher = Watcher()
+    watcher.construct("watcher")
+    solver = nlpsol("s", "ipopt", hs71(ca.SX), {"iteration_callback": watcher})
+    solver(p=[1, 40], **INPUTS)
+    assert solver.stats()["return_status"] == "User_Requested_Stop" and len(seen) == 3
+
+
 def test_parameters_change_between_solves():
     problem = largepen.from_casadi(hs71(ca.SX), p=[1, 40], **INPUTS)
     assert largepen.check_derivatives(problem).ok

@@ -1,5 +1,7 @@
 """The ``largepen`` command. It exits with 0 when solved, 1 when not, and 2 for bad input."""
 
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -17,6 +19,8 @@ FAILED, BAD_INPUT = 1, 2
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit code. Under mpiexec, only rank 0 prints."""
+    if argv is None:  # the process ends next, and a last search for cycles takes 0.3 s
+        atexit.register(gc.freeze)
     if launched_as()[0] == 0:
         return _run(argv)
     with open(os.devnull, "w") as nowhere, redirect_stdout(nowhere), redirect_stderr(nowhere):

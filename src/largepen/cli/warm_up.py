@@ -1,7 +1,9 @@
 """``largepen warm-up``: compile the kernels now, by solving small problems that use them."""
 
+import tempfile
 import time
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -35,6 +37,7 @@ def run_warm_up(arguments: Namespace) -> bool:
     for name, parameters, options in SOLVES:
         largepen.solve(largepen.gallery.load(name, **parameters), max_iterations=STEPS, **options)
     _use_the_interfaces()
+    _read_nl_files()
     counts = {
         "compiled": sum(kernel.stats.cache_misses.total() for kernel in kernels),
         "cached": sum(kernel.stats.cache_hits.total() for kernel in kernels),
@@ -57,3 +60,14 @@ def _use_the_interfaces() -> None:
     model.set_function(group, square)
     model.add_linear(group, [0, 1], 1.0)
     largepen.solve(model.build())
+
+
+def _read_nl_files() -> None:
+    """A text file with a term so deep that it needs links, and a binary one."""
+    header = b"3 1 1 0\n1 0 1\n" + b"0 0 0 0 0\n" * 8
+    text = b"g" + header + b"O0 0\n" + b"o41\n" * 100 + b"v0\nb\n0 0.5 1.5\n"
+    binary = b"b" + header + b"O" + bytes(8) + b"v" + bytes(4) + b"b3"
+    with tempfile.TemporaryDirectory() as folder:
+        for data in (binary, text):
+            (file := Path(folder, "model.nl")).write_bytes(data)
+            largepen.solve(largepen.read_nl(file), max_iterations=1)

@@ -51,7 +51,7 @@ def options_in(words: Iterable[str]) -> dict[str, Any]:
 
 
 def solve_stub(stub: str, options: Mapping[str, Any]) -> Result | None:
-    """Solve STUB.nl, write STUB.sol and print its message. Crossed bounds give no result.
+    """Solve STUB.nl, and write STUB.sol. Crossed bounds give no result.
 
     The options are `solve`'s, Ipopt's or "relax_integrality", and a value may be its text.
     """
@@ -93,8 +93,9 @@ def solve_stub(stub: str, options: Mapping[str, Any]) -> Result | None:
         solution = Solution.at(model, message, code, result.x, result.y, result.z)
     with replacing(answer) as stream:
         stream.write(solution.text(header).encode())
-    if settings["verbose"]:
-        print(solution.message)
+    if settings["verbose"]:  # the solve has printed its own summary
+        for line in [solution.message] if result is None else note_on(ignored):
+            print(line)
     return result
 
 

@@ -11,16 +11,18 @@ from typing import Any
 
 import numpy as np
 
+from largepen.arrays import Vector
 from largepen.driver.solving import solve
 from largepen.halt import Status
 from largepen.interfaces.casadi_problem import INPUTS, CasadiProblem, ca, flat, from_casadi
 from largepen.interfaces.ipopt_options import RETURN_STATUS, checked, note_on
 from largepen.options import Options
-from largepen.result import Result
+from largepen.result import Progress, Result
 
 __all__ = ["Solver", "from_casadi", "nlpsol"]
 
 ARGUMENTS = (*INPUTS, "lam_x0", "lam_g0")
+OUTPUTS = ("x", "f", "g", "lam_x", "lam_g", "lam_p")
 SOLVER_SECTIONS = ("ipopt", "largepen")
 UNIFIED_STATUS = {
     Status.SOLVED: "SOLVER_RET_SUCCESS",
@@ -41,8 +43,8 @@ def nlpsol(name: str, solver: str, nlp: Any, opts: Mapping[str, Any] | None = No
         Ignored, so "ipopt" may stay.
     nlp : dict or casadi.Function
     opts : dict, optional
-        CasADi's `expand`, `error_on_fail` and `calc_lam_p`; the options of Ipopt under "ipopt";
-        and those of `largepen.solve`, under "largepen" or by themselves. "ipopt.tol" is short
+        CasADi's `expand`, `error_on_fail`, `calc_lam_p` and `iteration_callback`; Ipopt's options
+        under "ipopt"; and those of `largepen.solve` under "largepen". "ipopt.tol" is short
         for ``{"ipopt": {"tol": ...}}``. Each result's notes list the options that were ignored.
     """
     return Solver(name, nlp, opts or {})
@@ -67,6 +69,9 @@ class Solver:
         if inner.get("obj_scaling_factor", 1.0) <= 0:
             raise ValueError("obj_scaling_factor must be positive; negate f to maximise it")
         self._settings, ignored = checked(inner)
+        self._watcher = own.pop("iteration_callback", None)
+        if self._watcher is not None:
+            self._settings["callback"] = self._watch
         exact = self._settings.get("hessian_approximation", "auto") == "auto"
         self.problem = CasadiProblem(nlp, expand=own.pop("expand", False), hessian=exact)
         self.problem.name, self._ignored = name, [*ignored, *own]
@@ -95,18 +100,7 @@ class Solver:
         result.notes += note_on(self._ignored)
         if self._strict and not result.success:
             raise RuntimeError(f"{problem.name}: {result.status}: {result.message}")
-        outputs = {
-            "x": result.x,
-            "f": [result.fun],
-            "g": problem.constraints(result.x),
-            "lam_x": result.z,
-            "lam_g": result.y,
-            "lam_p": np.zeros(len(problem.p)),
-        }
-        if self._lam_p and len(problem.p):
-            outputs["lam_p"] = -self._parameter_gradient(result.x, 1.0, result.y)
-        # A list converts several times faster than an array.
-        return {key: ca.DM(np.asarray(values).tolist()) for key, values in outputs.items()}
+        return self._outputs(result, result.z)
 
     def stats(self) -> dict[str, Any]:
         """CasADi's statistics of the latest call, with Ipopt's names for the statuses."""
@@ -133,6 +127,20 @@ class Solver:
             "n_call_nlp_hess_l": calls.hessian,
             "t_wall_total": result.seconds,
         }
+
+    def _outputs(self, at: Result | Progress, z: Vector) -> dict[str, Any]:
+        problem = self.problem
+        lam_p = np.zeros(len(problem.p))
+        if self._lam_p and len(lam_p):
+            lam_p = -self._parameter_gradient(at.x, 1.0, at.y)
+        vectors = at.x, np.array([at.fun]), problem.constraints(at.x), z, at.y, lam_p
+        return {key: ca.DM(vector.tolist()) for key, vector in zip(OUTPUTS, vectors, strict=True)}
+
+    def _watch(self, progress: Progress) -> bool:
+        """Call CasADi's `iteration_callback`, which stops the solve by any value but zero."""
+        watcher, values = self._watcher, self._outputs(progress, np.zeros(self.problem.n)).values()
+        inputs = [value if watcher.numel_in(k) else ca.DM() for k, value in enumerate(values)]
+        return bool(watcher.call(inputs)[0].full().any())
 
     @cached_property
     def _parameter_gradient(self) -> Any:

@@ -182,6 +182,8 @@ def from_casadi(
 def flat(given: Any, name: str, size: int, default: float = 0.0) -> Vector:
     """An input as CasADi reads it: a matrix goes by columns, and a scalar stands for all."""
     given = getattr(given, "cat", given)  # a structure of casadi.tools
+    if isinstance(given, ca.SX | ca.MX):
+        raise TypeError(f"{name} must be numbers, not symbols")
     if isinstance(given, list | tuple) and any(isinstance(entry, ca.DM) for entry in given):
         given = ca.veccat(*given)
     if isinstance(given, ca.DM):

@@ -39,7 +39,7 @@ def read_header(data: bytes) -> Header:
         end = data.find(b"\n", length)
         if end < 0:
             raise NLError("the file ends within its header", line)
-        words.append(data[length:end].partition(b"#")[0].decode("latin-1").split())
+        words.append(data[length:end].partition(b"#")[0].decode(errors="replace").split())
         length = end + 1
     numbers = {line: _numbers(words[line - 1], line) for line in range(2, LINES + 1)}
 

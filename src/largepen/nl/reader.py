@@ -158,7 +158,7 @@ def _build(data: bytes, stub: str, relax_integers: bool) -> NLModel:
         roots,
         linear,
         sense,
-        np.zeros(n) if x0 is None else x0,
+        x0,
         lower=box.lower,
         upper=box.upper,
         c_lower=c_lower,
@@ -168,7 +168,7 @@ def _build(data: bytes, stub: str, relax_integers: bool) -> NLModel:
         constraint_names=products.row_names(row_names, variable_names),
     )
     problem.sense, problem.has_complementarity = sense, problem.m > m
-    if duals is not None:
+    if duals.any():
         problem.y0 = np.append(-sense * duals, np.zeros(problem.m - m))
     problem.scaling_factors = _scaling_factors(suffixes, problem)
     if pairs := len(products.pairs.rows):

@@ -90,12 +90,12 @@ class Segments:
             )
         return entries._replace(owner=numbers[entries.owner])
 
-    def first_values(self, letter: str, size: int) -> Vector | None:
+    def first_values(self, letter: str, size: int) -> Vector:
         """The x or d segment, with zeros for what it omits."""
         entries = self.entries(self.heads(letter), 0, size, "the index")
         finite = np.isfinite(entries.value)
         self.records.require(finite, entries.records, "a first value must be finite")
-        return _scattered(entries, size) if len(entries.columns) else None
+        return _scattered(entries, size)
 
     def suffixes(self, *names: str) -> dict[tuple[str, int], Vector]:
         """Those of these names, by name and kind, with zeros for what they omit."""
