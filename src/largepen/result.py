@@ -31,6 +31,8 @@ class Result:
     x, y, z : ndarray
         The point, and the multipliers of the constraints and bounds: ``g + J^T y + z = 0``.
         A multiplier is positive at an upper bound and negative at a lower one.
+    matrix_multipliers : list of ndarray
+        A semidefinite Y for each matrix constraint, whose term in the Lagrangian is ``-<Y, A(x)>``.
     fun : float
         The objective at x, with the file's own sign if the problem came from one that maximises.
     status : Status
@@ -81,6 +83,7 @@ class Result:
     signature: str = ""
     share: Share | None = None
     preconditioner_factorizations: int = 0
+    matrix_multipliers: list[Vector] = field(default_factory=list)
 
     @property
     def success(self) -> bool:

@@ -80,7 +80,13 @@ def test_a_sif_file_is_solved_with_its_parameter(run):
     assert (code, err) == (0, "")
     assert (answer["status"], answer["success"], answer["n"]) == ("solved", True, 4)
     assert answer["fun"] == pytest.approx(0.25, abs=1e-5)
-    assert {field.name for field in fields(Result)} - set(answer) == {"x", "y", "z", "history"}
+    assert {field.name for field in fields(Result)} - set(answer) == {
+        "x",
+        "y",
+        "z",
+        "history",
+        "matrix_multipliers",
+    }
 
 
 def test_plain_output_has_a_line_for_each_step_and_the_notes(run):

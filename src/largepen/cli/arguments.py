@@ -11,6 +11,7 @@ EXAMPLES = """examples:
   largepen solve spins -p n=50000
   largepen solve DTOC3.SIF -p N=5000 --method bcl --json
   largepen solve model.nl
+  largepen solve theta3.dat-s
   largepen model -AMPL max_iter=100    (as modelling languages call it; -= lists the keywords)
 
 exit codes: 0 solved, 1 not solved, 2 bad input"""

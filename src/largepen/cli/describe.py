@@ -1,6 +1,8 @@
 """``largepen info``, ``list`` and ``check``."""
 
+import math
 from argparse import Namespace
+from collections import Counter
 from dataclasses import asdict
 from typing import Any
 
@@ -13,6 +15,7 @@ from largepen.cli.loading import in_gallery, load_problem
 from largepen.cli.strict_json import print_json
 from largepen.problem.conversion import is_operator
 from largepen.problem.problem import Problem
+from largepen.problem.semidefinite.matrices import matrix_violation
 
 
 def run_list(arguments: Namespace) -> bool:
@@ -58,6 +61,7 @@ def run_info(arguments: Namespace) -> bool:
         "name": problem.name,
         "variables": _total(problem.n, facts["variables"]),
         "constraints": _total(problem.m, facts["constraints"]),
+        "matrices": ", ".join(f"{k:,} of order {o}" for o, k in facts["matrix_orders"].items()),
         "jacobian": _matrix_text(facts["jacobian"]) if problem.m else "",
         "hessian": _matrix_text(facts["hessian"]),
         "structure": _counts(facts["structure"]),
@@ -75,6 +79,7 @@ def _facts(problem: Problem) -> dict[str, Any]:
     with np.errstate(all="ignore"):
         f, c = problem.objective(x), problem.constraints(x)
         violation = np.maximum(problem.c_lower - c, c - problem.c_upper).max(initial=0.0)
+        violation = max(violation, matrix_violation(problem, x))
         exact = "hessian" in problem.provided
         return {
             "name": problem.name,
@@ -82,12 +87,21 @@ def _facts(problem: Problem) -> dict[str, Any]:
             "m": problem.m,
             "variables": _bound_kinds(problem.lower, problem.upper, "fixed"),
             "constraints": _bound_kinds(problem.c_lower, problem.c_upper, "equality"),
+            "matrix_orders": _matrix_orders(problem),
             "jacobian": _matrix_facts(problem.jacobian(x)),
             "hessian": _matrix_facts(problem.hessian(x, np.ones(problem.m)) if exact else None),
             "structure": getattr(problem, "structure", {}),
             "start": {"objective": problem.sense * f, "violation": violation},
             "parameters": getattr(problem, "parameters", {}),
         }
+
+
+def _matrix_orders(problem: Problem) -> dict[int, int]:
+    """How many matrix inequalities there are of each order."""
+    counts: Counter[int] = Counter()
+    for matrix in problem.matrix_constraints:
+        counts[matrix.shape[-1]] += math.prod(matrix.shape[:-2])
+    return dict(sorted(counts.items(), reverse=True))
 
 
 def _bound_kinds(lower: Vector, upper: Vector, equal: str) -> dict[str, int]:

@@ -26,8 +26,12 @@ def load_problem(arguments: Namespace, comm: Any = None) -> Problem:
             if params:
                 raise ValueError(f"{name} has no parameter {min(params)!r}: no .nl file has any")
             return largepen.read_nl(name, relax_integers=arguments.relax_integers)
+        if name.lower().endswith(".dat-s"):
+            if params:
+                raise ValueError(f"{name} has no parameter {min(params)!r}: no SDPA file has any")
+            return largepen.read_sdpa(name)
         return largepen.read_sif(name, params=params)
-    for file in (f"{name}.SIF", f"{name}.sif", f"{name}.nl"):
+    for file in (f"{name}.SIF", f"{name}.sif", f"{name}.nl", f"{name}.dat-s"):
         if Path(file).is_file() and name not in largepen.gallery.names():
             raise ValueError(f"there is no problem {name!r}; did you mean the file {file}?")
     return largepen.gallery.load(name, comm=comm, **params)

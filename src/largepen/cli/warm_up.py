@@ -11,6 +11,7 @@ from scipy.optimize import NonlinearConstraint
 
 import largepen
 from largepen.cli.strict_json import print_json
+from largepen.linalg.blocks.stacks import LARGE_ORDER
 from largepen.linalg.compiling import kernels
 from largepen.options import METHODS, PRECONDITIONERS
 
@@ -28,6 +29,7 @@ SOLVES: list[tuple[str, dict[str, Any], dict[str, Any]]] = [
     ("chain", {"n": 30}, {"hessian_approximation": "sr1"}),
     ("obstacle", {"n": 70}, {"method": "bcl", "linear_solver": "cg", "preconditioner": "none"}),
     ("entropy", {"n": 2000}, {}),
+    ("feedback", {"n": 2}, {}),
     ("control2d", {"k": 20}, {"linear_solver": "cg"}),
 ]
 
@@ -51,9 +53,11 @@ def run_warm_up(arguments: Namespace) -> bool:
 
 
 def _use_the_interfaces() -> None:
-    """Differences by groups of columns, and the Hessian of a nonlinear group."""
+    """Differences by groups of columns, a large block, and the Hessian of a nonlinear group."""
     unit = NonlinearConstraint(np.square, 1.0, 1.0, finite_diff_jac_sparsity=np.eye(2))
     largepen.minimize(np.sum, [-2.0, -2.0], constraints=unit)
+    wide = [np.ones((LARGE_ORDER,) * 2), np.eye(LARGE_ORDER)]
+    largepen.solve(largepen.Problem(np.sum, [1.0], matrix_constraints=[wide]))
     model = largepen.ElementModel(np.ones(2))
     square = largepen.GroupType(np.square, lambda a: 2 * a, lambda a: 2.0)
     group = model.add_objective()

@@ -42,7 +42,7 @@ def result_of(run: Run, iterate: Iterate | None, status: Status, detail: str = "
     if iterate is None:
         iterate = _unevaluated_start(run)
     elif status is Status.INFEASIBLE:
-        detail = _worst_constraints(run, iterate.c)
+        detail = _worst_constraints(run, iterate)
     problem, comm = run.problem, run.problem.comm
     share = None if comm is None else Share(comm.rank, comm.size, problem.total_n, problem.total_m)
     message = MESSAGES[status] + (f" ({detail})" if detail else "")
@@ -69,6 +69,7 @@ def result_of(run: Run, iterate: Iterate | None, status: Status, detail: str = "
         history=list(run.history),
         signature=signature_of(problem),
         share=share,
+        matrix_multipliers=iterate.matrices.user_multipliers() if iterate.matrices else [],
     )
 
 
@@ -95,8 +96,8 @@ def _bound_multipliers(run: Run, iterate: Iterate) -> Vector:
     return np.where(room < 1, -residual, 0.0)
 
 
-def _worst_constraints(run: Run, c: Vector) -> str:
-    problem = run.problem
+def _worst_constraints(run: Run, iterate: Iterate) -> str:
+    problem, c = run.problem, iterate.c
     excess = np.maximum(problem.c_lower - c, c - problem.c_upper)
     names, place = problem.constraint_names, f" of rank {run.space.rank}" * run.space.distributed
     own = [
@@ -104,6 +105,10 @@ def _worst_constraints(run: Run, c: Vector) -> str:
         for i in np.argsort(-excess)[:WORST_CONSTRAINTS_NAMED]
         if excess[i] > run.options.tol
     ]
+    if iterate.matrices is not None:
+        own += [
+            k for k in iterate.matrices.worst(WORST_CONSTRAINTS_NAMED) if k[0] > run.options.tol
+        ]
     worst = sorted(chain(*run.space.gather(own)), key=lambda row: -row[0])
     listed = (f"{name} by {amount:.3g}" for amount, name in worst[:WORST_CONSTRAINTS_NAMED])
     return "most violated: " + ", ".join(listed) if worst else ""

@@ -32,7 +32,8 @@ def solve(problem: Problem, **options: Any) -> Result:
     problem : Problem
     method : str, default "auto"
         "bcl", "barrier", "multipliers", "quadratic-penalty", "exact-penalty", "lcl" or
-        "fletcher". "auto" picks one, and hands over to another if it stalls.
+        "fletcher". "auto" picks one, and hands over to another if it stalls. Only "auto" and
+        "multipliers" take matrix constraints.
     linear_solver : {"auto", "cg", "ldl"}
         "cg" needs products alone; "ldl" factorises the augmented system.
     tol : float, default 1e-6
@@ -137,6 +138,10 @@ def _starting_guess(problem: Problem, options: Options) -> tuple[Vector, Vector 
 
 
 def _minimise(run: Run, x: Vector, y: Vector | None) -> Status:
+    if run.problem.matrix_constraints:
+        from largepen.methods.semidefinite.loop import solve_semidefinite
+
+        return solve_semidefinite(run, x, y)
     point = run.start_at(x)
     y = None if y is None else point.model.from_user(y)
     earlier = run.options.warm_start
@@ -174,5 +179,10 @@ def _recomputed(run: Run, iterate: Iterate) -> Iterate:
     point = Model(run.derivatives, 1.0, np.ones(run.problem.m)).evaluate(iterate.x)
     point.jacobian = run.evaluator.jacobian(point.x)
     residual = point.lagrangian_gradient(iterate.y)
-    errors = kkt_errors(point, iterate.y, residual)._replace(scaled=iterate.errors.scaled)
+    if iterate.matrices is None:
+        errors = kkt_errors(point, iterate.y, residual)
+    else:
+        residual, matrices = iterate.matrices.afresh(point, iterate.y, residual)
+        errors = matrices.joined(kkt_errors(point, iterate.y, residual))
+    errors = errors._replace(scaled=iterate.errors.scaled)
     return replace(iterate, fun=point.f, residual=residual, errors=errors)

@@ -18,6 +18,7 @@ from largepen.problem.model import Model, Point
 from largepen.problem.optimality import Errors, kkt_errors
 from largepen.problem.problem import Problem
 from largepen.problem.scaling import scaled_start
+from largepen.problem.semidefinite.optimality import MatrixRecord
 from largepen.result import Iteration
 
 UNBOUNDED_OBJECTIVE = -1e18
@@ -38,6 +39,7 @@ class Iterate:
     penalty: float
     method: str
     linear_solver: str
+    matrices: MatrixRecord | None = None
 
 
 class Run:
@@ -107,7 +109,12 @@ class Run:
         return default if chosen is None else chosen * model.objective_scale
 
     def record(
-        self, point: Point, y: Vector, penalty: float, residual: Vector | None = None
+        self,
+        point: Point,
+        y: Vector,
+        penalty: float,
+        residual: Vector | None = None,
+        matrices: MatrixRecord | None = None,
     ) -> bool:
         """Count an iterate and say whether it is a solution. Halt at a limit.
 
@@ -119,12 +126,16 @@ class Run:
             The scaled multipliers and mu.
         residual : ndarray, optional
             ``point.lagrangian_gradient(y)``, if the caller has it.
+        matrices : MatrixRecord, optional
+            The part of the matrix constraints, whose term `residual` must then include.
         """
         model, tol = point.model, self.options.tol
         if residual is None:
             residual = point.lagrangian_gradient(y)
         errors = kkt_errors(point, y, residual)
-        if errors.violation <= tol < errors.worst and self.space.max_norm(point.gradient) == 0:
+        if matrices is not None:
+            errors = matrices.joined(errors)
+        elif errors.violation <= tol < errors.worst and self.space.max_norm(point.gradient) == 0:
             # With nothing to minimise, any feasible point is a solution.
             y, residual = np.zeros_like(y), point.gradient
             errors = kkt_errors(point, y, residual)
@@ -139,6 +150,7 @@ class Run:
             penalty / scale,
             self.method,
             self.linear_solver,
+            matrices,
         )
         if self._improves(latest):
             self._best, self._left_solution = latest, False

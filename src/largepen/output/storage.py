@@ -14,6 +14,7 @@ from largepen.output.files import FilePath, replacing
 from largepen.output.records import Iteration, Share
 from largepen.problem.evaluator import Evaluations
 from largepen.problem.problem import Problem
+from largepen.problem.semidefinite.matrices import matrix_violation
 
 Saved = TypeVar("Saved")
 Fields = dict[str, Any]  # of a result, by name
@@ -32,6 +33,8 @@ def signature_of(problem: Problem) -> str:
         # Single precision hides the last bits, in which computed bounds vary between machines.
         with np.errstate(over="ignore", under="ignore"):
             checksum = zlib.crc32(bound.astype("<f4").data, checksum)
+    for matrix in problem.matrix_constraints:
+        checksum = zlib.crc32(repr(matrix.shape).encode(), checksum)
     return f"{problem.name} n={problem.n} m={problem.m} bounds={checksum:08x}".strip()
 
 
@@ -52,6 +55,9 @@ def save(path: FilePath, scalars: Fields, result: Fields) -> None:
     arrays = {name: result[name] for name in VECTORS}
     for name in COLUMNS:
         arrays[f"history_{name}"] = np.array([getattr(row, name) for row in result["history"]])
+    if matrices := result["matrix_multipliers"]:
+        header["matrix_shapes"] = [matrix.shape for matrix in matrices]
+        arrays["matrix_multipliers"] = np.concatenate([matrix.ravel() for matrix in matrices])
     with replacing(path) as file:
         np.savez(file, header=np.array(json.dumps(header).encode()), **arrays)
 
@@ -122,6 +128,10 @@ def _assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], kind: type)
     values["status"] = Status(header["status"])
     values["evaluations"] = Evaluations(**header["evaluations"])
     values["share"] = Share(**header["share"]) if header.get("share") else None
+    if shapes := header.get("matrix_shapes"):
+        flat = arrays["matrix_multipliers"].astype(float, casting="equiv")
+        parts = np.split(flat, np.cumsum([math.prod(shape) for shape in shapes[:-1]], dtype=int))
+        values["matrix_multipliers"] = list(map(np.reshape, parts, shapes))
     return vars(kind(x=x, y=y, z=z, history=history, **values))
 
 
@@ -132,6 +142,7 @@ def _changed_value(saved: Fields, problem: Problem) -> str:
     space, x = problem.space, saved["x"]
     fun, c = problem.sense * problem.objective(x), space.together(problem.constraints, x)
     violation = space.max(np.maximum(problem.c_lower - c, c - problem.c_upper).max(initial=0.0))
+    violation = max(violation, matrix_violation(problem, x))
     for name, then, now, floor in (
         ("objective", saved["fun"], fun, VALUE_TOLERANCE**2),
         ("violation", saved["violation"], violation, VALUE_TOLERANCE),

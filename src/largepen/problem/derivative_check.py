@@ -13,6 +13,8 @@ from largepen.problem.differences import EPSILON
 from largepen.problem.evaluator import Evaluator
 from largepen.problem.model import pushed_inside
 from largepen.problem.problem import Problem
+from largepen.problem.semidefinite.constraints import CallbackMatrix
+from largepen.problem.semidefinite.matrices import as_rows
 
 STEPS = (1e-4, 1e-5, 1e-6)  # the middle one gives the estimate, and the others its uncertainty
 NOISE_MARGIN = 10.0
@@ -62,7 +64,7 @@ class DerivativeReport:
         return self.ok
 
     def __repr__(self) -> str:
-        rows = (f"{c.name:<20}{'ok' if c.ok else 'WRONG':<7}{c.detail}" for c in self.checks)
+        rows = (f"{c.name:<19} {'ok' if c.ok else 'WRONG':<7}{c.detail}" for c in self.checks)
         return "\n".join(rows) or "The problem has no derivatives of its own to check."
 
 
@@ -97,9 +99,11 @@ def check_derivatives(
         raise ValueError(f"seed must be at least 0, not {seed}")
     with np.errstate(all="ignore"):
         checker = _Checker(problem, x, seed)
-        checks = checker.finiteness() or checker.first_derivatives()
-        if "hessian" in problem.provided and all(check.ok for check in checks):
-            checks += checker.second_derivatives()
+        checks = checker.everything()
+        for matrix in problem.matrix_constraints:
+            if isinstance(matrix, CallbackMatrix):
+                own = _Checker(as_rows(problem, matrix), checker.x, seed).everything()
+                checks += [replace(check, name=f"{matrix.name} {check.name}") for check in own]
     return DerivativeReport(checker.x, checks)
 
 
@@ -118,6 +122,13 @@ class _Checker:
         room = np.minimum(x - lower, upper - x)
         reach = np.minimum(np.maximum(SMALLEST_REACH, np.abs(x)), room / NUDGE)
         self.direction = reach * self._random(problem.n)
+
+    def everything(self) -> list[Check]:
+        """Second derivatives are checked only once the first ones pass."""
+        checks = self.finiteness() or self.first_derivatives()
+        if "hessian" in self.problem.provided and all(check.ok for check in checks):
+            checks += self.second_derivatives()
+        return checks
 
     def finiteness(self) -> list[Check]:
         """A failure for each of f and c that is not finite at x."""

@@ -21,6 +21,7 @@ from largepen.problem.conversion import (
     is_single_precision,
 )
 from largepen.problem.pde_hints import PDEHints
+from largepen.problem.semidefinite.constraints import CallbackMatrix, LinearMatrix, checked
 
 Callback = Callable[..., Any]
 DIFFERENCED_FROM = {
@@ -64,6 +65,9 @@ class Problem:
         Bounds on x; none by default. Scalars broadcast. None, or 1e19 and beyond, is no bound.
     c_lower, c_upper : array_like, optional
         Bounds on c(x). Give neither for ``c(x) = 0``; give one and the other side is open.
+    matrix_constraints : list, optional
+        Symmetric matrices that must be positive semidefinite. Each is a `MatrixConstraint`, or a
+        list ``[A0, A1, ..., An]`` that stands for ``A0 + x[0] A1 + x[1] A2 + ...``.
     name : str, optional
     variable_names, constraint_names : sequence of str, optional
         Used in messages only.
@@ -98,6 +102,7 @@ class Problem:
     hessian_pattern: SparseMatrix | None = None
     has_complementarity = False  # whether rows bound products that can only be zero
     sense = 1.0
+    matrix_constraints: tuple[LinearMatrix | CallbackMatrix, ...] = ()
     y0: Vector | None = None
     scaling_factors: ScalingFactors | None = None
     notes: tuple[str, ...] = ()  # how the problem differs from its file; each result repeats them
@@ -120,6 +125,7 @@ class Problem:
         upper: ArrayLike | None = None,
         c_lower: ArrayLike | None = None,
         c_upper: ArrayLike | None = None,
+        matrix_constraints: Any = None,
         name: str = "",
         variable_names: Sequence[str] | None = None,
         constraint_names: Sequence[str] | None = None,
@@ -161,6 +167,11 @@ class Problem:
             raise ValueError("a problem on MPI ranks takes no sparsity pattern")
         self.jacobian_pattern = as_pattern(jacobian_sparsity, "jacobian_sparsity", (self.m, self.n))
         self.hessian_pattern = as_pattern(hessian_sparsity, "hessian_sparsity", (self.n, self.n))
+        if matrix_constraints is not None:
+            x = np.clip(self.x0, self.lower, self.upper)
+            self.matrix_constraints = checked(matrix_constraints, x)
+        if self.matrix_constraints and comm is not None:
+            raise ValueError("matrix constraints cannot be spread over MPI ranks")
 
     def __repr__(self) -> str:
         return f"<Problem {self.name}{' ' * bool(self.name)}n={self.n} m={self.m}>"

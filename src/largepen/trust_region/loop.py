@@ -82,8 +82,10 @@ class TrustRegion:
         Of the merit function, since `start`.
     """
 
-    def __init__(self, solver: AugmentedSolver, size: int) -> None:
-        self._faces = Faces(solver)
+    def __init__(
+        self, solver: AugmentedSolver, size: int, least_forcing: float = FORCING_LIMITS[0]
+    ) -> None:
+        self._faces, self._least_forcing = Faces(solver), least_forcing
         self._first_radius = self._radius = math.sqrt(size)  # each variable may double
         self._setbacks = 0
         self.estimate: Estimate
@@ -149,7 +151,7 @@ class TrustRegion:
         if length > MIN_LENGTH:
             self._radius = next_radius(self._radius, ratio, length)
         # There is no use in solving a model more accurately than it predicts.
-        faces.forcing = min(max(abs(ratio - 1), FORCING_LIMITS[0]), FORCING_LIMITS[1])
+        faces.forcing = min(max(abs(ratio - 1), self._least_forcing), FORCING_LIMITS[1])
 
     def _noise(self) -> float:
         """The change of the merit function that rounding alone might cause."""

@@ -1,0 +1,1 @@
+"""Dense linear algebra on many symmetric blocks at once."""

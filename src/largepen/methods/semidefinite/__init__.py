@@ -1,0 +1,1 @@
+"""The method of multipliers for problems with matrix inequalities."""

@@ -1,0 +1,1 @@
+"""Matrix inequalities: what users state, and the scaled blocks that a method sees."""
