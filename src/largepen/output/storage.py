@@ -23,6 +23,7 @@ FORMAT = "largepen result"
 VERSION = 1  # raise it when a field changes meaning or goes, and keep reading the old files
 VECTORS = ("x", "y", "z")
 COLUMNS = tuple(field.name for field in fields(Iteration))
+LATER_COLUMNS = ("preconditioner_factorizations",)  # a file has them if its header has their total
 VALUE_TOLERANCE = 1e-7  # another machine may round a problem's functions differently
 
 
@@ -121,7 +122,7 @@ def _assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], kind: type)
     x, y, z = (arrays[name].astype(float, casting="equiv") for name in VECTORS)
     if x.ndim != 1 or y.ndim != 1 or z.shape != x.shape:
         raise ValueError("the vectors have the wrong shapes")
-    names = [name for name in COLUMNS if f"history_{name}" in arrays]  # older files have fewer
+    names = [name for name in COLUMNS if name not in LATER_COLUMNS or name in header]
     rows = zip(*(arrays[f"history_{name}"].tolist() for name in names), strict=True)
     history = [Iteration(**dict(zip(names, row, strict=True))) for row in rows]
     values = {field.name: header[field.name] for field in fields(kind) if field.name in header}
