@@ -9,7 +9,9 @@ from largepen.linalg.matrices import SparseMatrix
 from largepen.linalg.multigrid import (
     BlockPreconditioner,
     CoupledMultigrid,
+    Geometry,
     MatchedSolves,
+    SaddleMultigrid,
     Split,
     find_split,
     paired_split,
@@ -73,7 +75,10 @@ def preconditioner_for(run: Run, point: Point, split: Split) -> BlockPreconditio
         run.evaluator.visit(x)
         return hints.solves_at(x, shift)
 
-    inverse: StateAdjointInverse = CoupledMultigrid(row_scale)
+    geometry = Geometry(*hints.geometry(model.n, split.states))
+    inverse: StateAdjointInverse = CoupledMultigrid(row_scale, geometry)
+    if split.pressures:
+        inverse = SaddleMultigrid(row_scale, split.pressures, geometry)
     if hints.has_solver:
         inverse = MatchedSolves(run.space, solves, hints.state_solver is None, row_scale)
     masses = hints.masses(model.n, model.m)

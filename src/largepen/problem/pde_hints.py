@@ -40,6 +40,15 @@ class PDEHints:
         The inner products of the variables (n by n) and of the multipliers (m by m); a vector is a
         diagonal. They weigh the error of each step, and stand in for a Hessian that is an operator
         in the preconditioner. Gradients and Hessians remain the plain derivatives.
+    block_size : int, optional
+        The states are the components of a vector field, listed node by node, so many to a node.
+        The pressures of a flow come after them.
+    coordinates : array, optional
+        Where each state lies, as a row of 2 or 3 numbers; or each node, if the states are listed
+        node by node. The rigid rotations are made from these.
+    near_null_space : array, optional
+        A row for each state, and a column for each field that K nearly annihilates, such as the
+        rigid motions of a solid. It replaces the last two hints.
     """
 
     states: slice | ArrayLike | None = None
@@ -48,6 +57,9 @@ class PDEHints:
     shifted_state_solver: Callable[[Vector, Vector], Any] | None = None
     variable_mass: Any = None
     constraint_mass: Any = None
+    block_size: int | None = None
+    coordinates: ArrayLike | None = None
+    near_null_space: ArrayLike | None = None
 
     def __post_init__(self) -> None:
         for name in ("state_solver", "shifted_state_solver"):
@@ -60,6 +72,12 @@ class PDEHints:
             raise ValueError("give pde.state_solver or pde.shifted_state_solver, not both")
         if self.states is None and (self.has_solver or self.equations is not None):
             raise ValueError("pde.equations and a state solver each need pde.states")
+        for name in ("block_size", "coordinates", "near_null_space"):
+            if self.states is None and getattr(self, name) is not None:
+                raise ValueError(f"pde.{name} needs pde.states")
+        size = self.block_size
+        if size is not None and not (isinstance(size, int | np.integer) and size >= 1):
+            raise ValueError(f"pde.block_size must be a whole number, at least 1, not {size!r}")
 
     @property
     def has_solver(self) -> bool:
@@ -71,6 +89,7 @@ class PDEHints:
         if self.states is None:
             return
         states, equations = self.state_indices(n), self.equation_indices(equalities)
+        self.geometry(n, states[:0])
         if self.is_paired and len(states) != len(equations):
             raise ValueError(
                 f"pde.states lists {len(states)} variables, but there are {len(equations)} "
@@ -97,6 +116,31 @@ class PDEHints:
         return (
             _mass(self.variable_mass, "pde.variable_mass", n),
             _mass(self.constraint_mass, "pde.constraint_mass", m),
+        )
+
+    def geometry(self, n: int, variables: NDArray[np.intp]) -> tuple[Any, Any, Any]:
+        """The component, the coordinates and the near null space of some states, or None."""
+        if self.states is None:
+            return None, None, None
+        states, size = self.state_indices(n), self.block_size
+        coordinates = _table(self.coordinates, "pde.coordinates")
+        modes = _table(self.near_null_space, "pde.near_null_space")
+        if coordinates is not None and len(coordinates) != len(states):
+            size = size or coordinates.shape[1]
+            if size * len(coordinates) == len(states):
+                coordinates = coordinates.repeat(size, axis=0)
+        for name, table in (("coordinates", coordinates), ("near_null_space", modes)):
+            if table is not None and len(table) != len(states):
+                raise ValueError(
+                    f"pde.{name} has {len(table)} rows, but pde.states lists {len(states)} variables"
+                )
+        place = np.zeros(n, np.intp)
+        place[states] = np.arange(len(states))
+        rows = place[variables]
+        return (
+            None if size is None else rows % size,
+            None if coordinates is None else coordinates[rows],
+            None if modes is None else modes[rows],
         )
 
     def solves_at(self, x: Vector, shift: Vector) -> tuple[Solve, Solve]:
@@ -141,6 +185,16 @@ def _indices(chosen: Any, name: str, size: int) -> NDArray[np.intp]:
     if len(repeated):
         raise ValueError(f"{name} holds {repeated[0]} more than once")
     return indices
+
+
+def _table(given: Any, name: str) -> Vector | None:
+    if given is None:
+        return None
+    table = real_array(given, name)
+    table = table[:, None] if table.ndim == 1 else table
+    if table.ndim != 2 or not (np.isfinite(table).all() and table.any()):
+        raise ValueError(f"{name} must be a table of finite numbers that are not all zero")
+    return table
 
 
 def _mass(given: Any, name: str, size: int) -> scipy.sparse.csr_array | None:

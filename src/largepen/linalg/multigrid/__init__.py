@@ -2,7 +2,9 @@
 
 from largepen.linalg.multigrid.coupled import CoupledMultigrid
 from largepen.linalg.multigrid.matching import MatchedSolves
+from largepen.linalg.multigrid.modes import Geometry
 from largepen.linalg.multigrid.preconditioner import BlockPreconditioner
+from largepen.linalg.multigrid.saddle import SaddleMultigrid
 from largepen.linalg.multigrid.solver import Effort, MultigridSolver
 from largepen.linalg.multigrid.split import Split, find_split, paired_split
 
@@ -10,8 +12,10 @@ __all__ = [
     "BlockPreconditioner",
     "CoupledMultigrid",
     "Effort",
+    "Geometry",
     "MatchedSolves",
     "MultigridSolver",
+    "SaddleMultigrid",
     "Split",
     "find_split",
     "paired_split",

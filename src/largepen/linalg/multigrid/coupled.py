@@ -7,6 +7,7 @@ from largepen.arrays import Vector
 from largepen.linalg.augmented import SolverUnfit
 from largepen.linalg.matrices import Matrix, SparseMatrix
 from largepen.linalg.multigrid.hierarchy import Hierarchy
+from largepen.linalg.multigrid.modes import Geometry, coarsening_for
 
 ASYMMETRY = 1e-8  # relative; less is round-off
 WIDEST_SCALING = 1e12  # beyond this, symmetry would come from the exponentials of convection
@@ -21,23 +22,33 @@ class CoupledMultigrid:
         The factors by which the user's equations have been multiplied.
     """
 
-    def __init__(self, row_scale: Vector) -> None:
-        self._row_scale = row_scale
-        self._hierarchy = Hierarchy()
+    sizes = 1.0
+
+    def __init__(self, row_scale: Vector, geometry: Geometry | None = None) -> None:
+        self._row_scale, self._geometry = row_scale, geometry or Geometry()
 
     def row_weights(self, operator: Matrix) -> Vector:
         """Galerkin coarsening wants a positive diagonal, and symmetry if scaling can give it."""
         assert isinstance(operator, SparseMatrix)
         matrix = operator.to_scipy()
         weights = np.where(matrix.diagonal() < 0, -1.0, 1.0) / self._row_scale
-        self._weights = weights * _symmetriser(scipy.sparse.diags_array(weights) @ matrix)
+        self.use_weights(
+            operator, weights * symmetriser(scipy.sparse.diags_array(weights) @ matrix)
+        )
         return self._weights
+
+    def use_weights(self, operator: SparseMatrix, weights: Vector) -> None:
+        self._weights = weights
+        self._hierarchy = Hierarchy(
+            coarsening_for(self._weighted(operator).to_scipy(), self._geometry)
+        )
+
+    def _weighted(self, operator: SparseMatrix) -> SparseMatrix:
+        return operator.with_data(self._weights.repeat(np.diff(operator.indptr)) * operator.data)
 
     def update(self, operator: Matrix, g: Vector, f: Vector, typical_g: float) -> None:
         assert isinstance(operator, SparseMatrix)
-        weighted = operator.with_data(
-            self._weights.repeat(np.diff(operator.indptr)) * operator.data
-        )
+        weighted = self._weighted(operator)
         if not (weighted.to_scipy().diagonal() > 0).all():
             raise SolverUnfit("the state operator has lost its diagonal")
         self._hierarchy.update(weighted, g, f)
@@ -46,14 +57,15 @@ class CoupledMultigrid:
         return self._hierarchy.solve(r, s)
 
 
-def _symmetriser(matrix: scipy.sparse.csr_array) -> Vector | float:
+def symmetriser(matrix: scipy.sparse.csr_array) -> Vector | float:
     """Positive w with ``w_i K_ij = w_j K_ji``, found along a spanning tree; 1 if there are none."""
     if _is_symmetric(matrix):
         return 1.0
     from scipy.sparse.csgraph import breadth_first_order
 
     size = matrix.shape[0]
-    mutual = matrix.multiply(matrix.T) > 0
+    relative = scipy.sparse.diags_array(1 / abs(matrix).sum(axis=1)) @ matrix
+    mutual = relative.multiply(relative.T) > ASYMMETRY  # the ratio of two round-offs tells nothing
     reached, parent = breadth_first_order(mutual, 0)
     if len(reached) < size:
         return 1.0
@@ -69,4 +81,4 @@ def _symmetriser(matrix: scipy.sparse.csr_array) -> Vector | float:
 
 
 def _is_symmetric(matrix: scipy.sparse.csr_array) -> bool:
-    return bool((abs(matrix - matrix.T).sum(axis=1) <= ASYMMETRY * matrix.diagonal()).all())
+    return bool((abs(matrix - matrix.T).sum(axis=1) <= ASYMMETRY * abs(matrix).sum(axis=1)).all())

@@ -6,7 +6,7 @@ diagonal blocks dominate as where they vanish.
 """
 
 from contextlib import suppress
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse
@@ -68,19 +68,51 @@ class Level:
 
 
 class Transfer:
-    """Interpolation from a coarse grid, and its transpose."""
+    """Interpolation from a coarse grid, and its transpose.
 
-    def __init__(self, interpolation: csr_array) -> None:
+    Parameters
+    ----------
+    lumping : sparse matrix, optional
+        Takes a diagonal matrix to the coarse grid. By default, to the row sums of its Galerkin
+        product.
+    """
+
+    def __init__(self, interpolation: csr_array, lumping: Any = None) -> None:
         self.up = SparseMatrix.from_scipy(interpolation)
         self.down = SparseMatrix.from_scipy(interpolation.T)
-        self._constant = self.up.dot(np.ones(interpolation.shape[1]))
+        self._lumping = self.down if lumping is None else SparseMatrix.from_scipy(lumping)
+        self._constant = self.up.dot(np.ones(interpolation.shape[1])) if lumping is None else 1.0
 
     def galerkin(self, operator: csr_array) -> csr_array:
         return self.down.to_scipy() @ (operator @ self.up.to_scipy())
 
     def lumped(self, diagonal: Vector) -> Vector:
-        """The row sums of the Galerkin product of a diagonal matrix."""
-        return self.down.dot(diagonal * self._constant)
+        return self._lumping.dot(diagonal * self._constant)
+
+
+class Coarsening(Protocol):
+    """A way of choosing the grids.
+
+    Attributes
+    ----------
+    visits : int
+        To the next coarser grid: 1 for a V-cycle, and 2 for a W-cycle.
+    """
+
+    visits: int
+
+    def transfer(self, operator: csr_array, depth: int) -> Transfer | None:
+        """Called for each grid in turn, from depth 0. None if this is to be the coarsest."""
+
+
+class Classical:
+    """Ruge and Stuben's `Coarsening`, for a scalar operator."""
+
+    visits = 1
+
+    def transfer(self, operator: csr_array, depth: int) -> Transfer | None:
+        interpolation = _interpolation(operator)
+        return None if interpolation is None else Transfer(interpolation)
 
 
 class Hierarchy:
@@ -90,7 +122,8 @@ class Hierarchy:
     its diagonal has changed, and else the interpolation, until it is stale.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, coarsening: Coarsening | None = None) -> None:
+        self._coarsening = coarsening or Classical()
         self._levels: list[Level] = []
         self._transfers: list[Transfer] = []
         self._coarsened = self._couplings = np.zeros(0)
@@ -118,12 +151,12 @@ class Hierarchy:
         """One V-cycle from zero. The next call overwrites the (y, p) that it returns."""
         finest = self._levels[0]
         finest.rhs[:, 0], finest.rhs[:, 1] = r, s
+        finest.x.fill(0.0)
         self._cycle(0)
         return finest.x[:, 0], finest.x[:, 1]
 
     def _cycle(self, depth: int) -> None:
         level = self._levels[depth]
-        level.x.fill(0.0)
         if depth == len(self._transfers) and self._factors is not None:
             level.x[:] = self._factors.solve(level.rhs.T.ravel()).reshape(2, -1).T
             return
@@ -135,7 +168,9 @@ class Hierarchy:
         level.smooth()
         coarse.rhs.fill(0.0)
         _add_product(transfer.down, level.residual(), coarse.rhs)
-        self._cycle(depth + 1)
+        coarse.x.fill(0.0)
+        for _ in range(self._coarsening.visits if depth + 1 < len(self._transfers) else 1):
+            self._cycle(depth + 1)
         _add_product(transfer.up, coarse.x, level.x)
         level.smooth()
 
@@ -144,9 +179,9 @@ class Hierarchy:
         self._levels = [Level(operator)]
         if stale:
             self._transfers, self._coarsened = [], diagonal
-            while (interpolation := _interpolation(operator)) is not None:
-                self._transfers.append(Transfer(interpolation))
-                operator = self._transfers[-1].galerkin(operator)
+            while transfer := self._coarsening.transfer(operator, len(self._transfers)):
+                self._transfers.append(transfer)
+                operator = transfer.galerkin(operator)
                 self._levels.append(Level(operator))
         else:
             for transfer in self._transfers:

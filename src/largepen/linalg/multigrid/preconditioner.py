@@ -30,7 +30,15 @@ RECALIBRATE = 10.0  # weigh the multipliers afresh once the typical curvature mo
 
 
 class StateAdjointInverse(Protocol):
-    """An approximate inverse of ``[G (W K)^T; W K -F]`` for diagonal G, F and W."""
+    """An approximate inverse of ``[G (W K)^T; W K -F]`` for diagonal G, F and W.
+
+    Attributes
+    ----------
+    sizes : ndarray or float
+        How much the square of each state counts in an error, once `update` has been called.
+    """
+
+    sizes: Any
 
     def row_weights(self, operator: Matrix) -> Vector:
         """Choose W, once, from the first K."""
@@ -58,7 +66,7 @@ class BlockPreconditioner:
         masses: tuple[Any, Any] = (None, None),
     ) -> None:
         m, n = shape
-        self._space, self._inverse = space, inverse
+        self._space, self._inverse, self._pressures = space, inverse, split.pressures
         self._states, self._equations = Part(split.states, n), Part(split.equations, m)
         self._controls = self._states.complement()
         self._k, self._b = (Block(self._equations, part) for part in (self._states, self._controls))
@@ -99,7 +107,7 @@ class BlockPreconditioner:
             f += np.maximum(w * self._actuator.dot(self._actuator.tdot(w) / g[controls]), 0.0)
         self._inverse.update(operator, g[states].copy(), f, typical_g)
 
-        g[states] += typical_g * self._state_cells
+        g[states] += typical_g * self._state_cells * self._inverse.sizes
         multipliers = self._equations.padded(self._multiplier_weight(typical_g) / w**2)
         if self._side is not None:
             multipliers[self._side.rows.index] = self._side.compliance
@@ -133,13 +141,15 @@ class BlockPreconditioner:
 
     def _multiplier_weight(self, typical_g: float) -> Vector:
         """Makes the adjoint of a smooth change in the state count as much as that change."""
+        cells = self._equation_cells * self._inverse.sizes
         if not 1 / RECALIBRATE < self._calibrated_g / typical_g < RECALIBRATE:
             ones = np.ones(self._states.size)
+            ones[len(ones) - self._pressures :] = 0.0
             p = self._inverse.solve(ones * self._state_cells, 0 * ones)[1].copy()
-            square, count = self._space.sums(float(np.sum(self._equation_cells * p * p)), len(p))
+            square, count = self._space.sums(float(np.sum(cells * p * p)), len(p))
             self._stiffness = count / square if square > 0 else 1.0
             self._calibrated_g = typical_g
-        return self._stiffness / typical_g * self._equation_cells
+        return self._stiffness / typical_g * cells
 
     def _cell_sizes(self, mass: Any, part: Part) -> Any:
         """The diagonal of an inner product, over its mean."""

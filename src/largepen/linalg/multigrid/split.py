@@ -1,21 +1,19 @@
 """Read the state variables, and the equation that belongs to each, off a sparse Jacobian."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse
-from numpy.typing import NDArray
+from scipy.sparse import csr_array, diags_array
 
-from largepen.arrays import Mask, Vector
+from largepen.arrays import Mask
 from largepen.linalg.matrices import SparseMatrix
+from largepen.linalg.multigrid.pairing import Pairs, Positions, balanced, match
+from largepen.linalg.multigrid.pressures import with_pressures
 
-Positions = NDArray[np.intp]
-
-LONGEST_STENCIL = 200  # a longer row is an integral, not a differential equation
-CLEAR_LEAD = 1.25  # a row whose largest entry leads by this factor chooses first
-MATCHING_ROUNDS = 4
-WEAKEST_DIAGONAL = 0.3  # relative to the largest entry of its row
+LONGEST_STENCIL = 600  # a longer row is an integral, not a differential equation
 DOMINANCE = 2.5  # most rows of an elliptic operator have less than this off their diagonal
+MUTUAL_DOMINANCE = 12.0  # the same for elasticity on quadratic elements, with room to spare
 ELLIPTIC_SHARE = 0.9
 SMOOTHNESS = 0.5  # and they sum to less than this share of it
 MOST_COUPLING_ROWS = 20  # each costs a Krylov step or two
@@ -31,11 +29,14 @@ class Split:
     width : float
         The states on a typical front of a breadth-first search: about 1 for an ODE, k for a
         k-by-k grid and k^2 in 3-D. The fill of a factorisation grows with it. Zero if unknown.
+    pressures : int
+        So many of the last states are a flow's pressures, where K has no diagonal.
     """
 
     equations: Positions
     states: Positions
     width: float = 0.0
+    pressures: int = 0
 
 
 def find_split(
@@ -45,93 +46,116 @@ def find_split(
 
     With `insist`, any pairing is returned, however little it looks like a PDE.
     """
-    equations, states = _match(jacobian, equalities, candidates)
-    split = paired_split(jacobian, equations, states, insist=insist)
-    if split is None and not insist and 0 < 2 * len(states) <= np.count_nonzero(candidates):
-        # The controls may have had the larger coefficients.
-        others = candidates.copy()
+    matrix = jacobian.to_scipy()
+    lengths = np.diff(jacobian.indptr)
+    rows = equalities & (lengths <= LONGEST_STENCIL)
+    first = None
+    for equations, states in _pairings(matrix, rows, candidates):
+        first = first or (equations, states)
+        if split := _checked(matrix, equations, states, (rows, candidates), insist=False):
+            return split
+    return _checked(matrix, *first, (rows, candidates), insist=True) if first and insist else None
+
+
+def paired_split(jacobian: SparseMatrix, equations: Positions, states: Positions) -> Split | None:
+    """The split with these pairs. Those that meet in a zero are a flow's pressures."""
+    matrix = jacobian.to_scipy()
+    meet = matrix[equations, states] != 0
+    m, n = matrix.shape
+    others = np.isin(np.arange(m), equations), np.isin(np.arange(n), states)
+    return _checked(matrix, equations[meet], states[meet], others, insist=True)
+
+
+def _pairings(matrix: csr_array, rows: Mask, candidates: Mask) -> Iterator[Pairs]:
+    """Ways to give each row the state on its diagonal, the likeliest first."""
+    if not (rows.all() and matrix.data.all()):
+        matrix = csr_array(diags_array(1.0 * rows) @ matrix)  # which drops the zeros
+    # A variable that only one equation sees is a control, whatever its coefficient.
+    free = candidates & (np.bincount(matrix.indices, minlength=len(candidates)) > 1)
+    equations, states = match(matrix, free)
+    yield equations, states
+    if 0 < 2 * len(states) <= np.count_nonzero(candidates):  # the controls may have outweighed them
+        others = free.copy()
         others[states] = False
-        return paired_split(jacobian, *_match(jacobian, equalities, others), insist=False)
-    return split
+        yield match(matrix, others)
+    if len(states) < np.count_nonzero(rows):  # or the pressures, if the viscosity is small
+        yield match(balanced(matrix, free), free)
 
 
-def paired_split(
-    jacobian: SparseMatrix, equations: Positions, states: Positions, *, insist: bool = True
+def _checked(
+    matrix: csr_array,
+    equations: Positions,
+    states: Positions,
+    pool: tuple[Mask, Mask],
+    insist: bool,
 ) -> Split | None:
-    """The split with these pairs, less any Dirichlet rows, in an order with near neighbours."""
-    operator = jacobian.to_scipy()[equations][:, states]
-    operator.eliminate_zeros()
-    coupled = np.flatnonzero((np.diff(operator.indptr) > 1) & (operator.diagonal() != 0))
-    if not len(coupled) or not (insist or _is_elliptic(operator[coupled], coupled)):
+    """These pairs less any Dirichlet rows, near neighbours together, and then the pressures.
+
+    The pressures and their equations come from the rows and the columns in `pool`.
+    """
+    operator, coupled = _operator(matrix, equations, states)
+    if not len(coupled) or not (insist or _is_elliptic(operator, coupled)):
         return None
+    continuity = pressures = states[:0]
+    if np.count_nonzero(pool[0] & (np.diff(matrix.indptr) > 1)) > len(coupled):
+        pairs, (continuity, pressures) = with_pressures(matrix, (equations, states), *pool)
+    if len(pressures):
+        equations, states = pairs
+        operator, coupled = _operator(matrix, equations, states)
     if len(coupled) < len(states):
         operator = operator[coupled][:, coupled]
         equations, states = equations[coupled], states[coupled]
-    if not insist and _coupling_rows(jacobian, equations) > MOST_COUPLING_ROWS:
-        return None
     order, width = _fronts(operator)
-    return Split(equations[order], states[order], width)
+    equations, states = equations[order], states[order]
+    if len(pressures):
+        divergence = abs(matrix[continuity][:, states])
+        order = np.argsort(divergence @ np.arange(len(states)) / divergence.sum(axis=1))
+        equations, states = (
+            np.append(equations, continuity[order]),
+            np.append(states, pressures[order]),
+        )
+    if not insist and _coupling_rows(matrix, equations) > MOST_COUPLING_ROWS:
+        return None
+    return Split(equations, states, width, len(pressures))
 
 
-def _match(jacobian: SparseMatrix, rows: Mask, columns: Mask) -> tuple[Positions, Positions]:
-    """Let each row take the column of its largest entry, or its next best if that is taken."""
-    m, n = jacobian.shape
-    lengths = np.diff(jacobian.indptr)
-    waiting = np.flatnonzero(rows & (lengths > 0) & (lengths <= LONGEST_STENCIL))
-    sizes = abs(jacobian.to_scipy()[waiting])
-    # A variable that only one equation sees is a control, whatever its coefficient.
-    free = columns & (np.bincount(sizes.indices[sizes.data > 0], minlength=n) > 1)
-    state_of = np.full(m, -1)
-    least = None
-    for _ in range(MATCHING_ROUNDS):
-        if not len(waiting):
-            break
-        sizes.data *= free[sizes.indices]
-        choice, largest, runner_up = _leaders(sizes)
-        least = WEAKEST_DIAGONAL * largest if least is None else least
-        bidders = np.flatnonzero(largest > least)
-        lead = np.minimum(largest[bidders] / (runner_up[bidders] + 1e-300), CLEAR_LEAD)
-        bidders = bidders[np.argsort(-lead, kind="stable")]
-        taken, first = np.unique(choice[bidders], return_index=True)
-        state_of[waiting[bidders[first]]] = taken
-        free[taken] = False
-        outbid = np.delete(bidders, first)
-        waiting, sizes, least = waiting[outbid], sizes[outbid], least[outbid]
-    equations = np.flatnonzero(state_of >= 0)
-    return equations, state_of[equations]
+def _operator(
+    matrix: csr_array, equations: Positions, states: Positions
+) -> tuple[csr_array, Positions]:
+    """K, and those of its rows that are not Dirichlet's."""
+    operator = matrix[equations][:, states]
+    operator.eliminate_zeros()
+    return operator, np.flatnonzero(np.diff(operator.indptr) > 1)
 
 
-def _leaders(sizes: scipy.sparse.csr_array) -> tuple[Positions, Vector, Vector]:
-    """Each row's column of the largest entry, that entry, and the next largest."""
-    starts = sizes.indptr[:-1]
-    largest = np.maximum.reduceat(sizes.data, starts)
-    leading = np.flatnonzero(sizes.data == largest.repeat(np.diff(sizes.indptr)))
-    first = leading[np.searchsorted(leading, starts)]
-    others = sizes.data.copy()
-    others[first] = 0.0
-    return sizes.indices[first], largest, np.maximum.reduceat(others, starts)
+def _is_elliptic(operator: csr_array, coupled: Positions) -> bool:
+    """Whether most rows have a dominant diagonal, which the other entries work against.
+
+    Systems and high-order elements are less dominant, but their couplings are mutual.
+    """
+    diagonal = operator.diagonal()[coupled]
+    if (operator.sum(axis=1)[coupled] / diagonal < SMOOTHNESS).mean() < 0.5:
+        return False
+    sizes = abs(operator)
+    off_diagonal = sizes.sum(axis=1)[coupled] / np.abs(diagonal) - 1
+    dominance = np.quantile(off_diagonal, ELLIPTIC_SHARE)
+    if not DOMINANCE < dominance <= MUTUAL_DOMINANCE:
+        return bool(dominance <= DOMINANCE)
+    sizes = sizes[coupled][:, coupled]
+    return bool(sizes.multiply(sizes.T > 0).sum() >= ELLIPTIC_SHARE * sizes.sum())
 
 
-def _is_elliptic(rows: scipy.sparse.csr_array, diagonal_columns: Positions) -> bool:
-    """Whether most rows have a dominant diagonal, which the other entries work against."""
-    diagonal = rows[np.arange(rows.shape[0]), diagonal_columns]
-    dominant = abs(rows).sum(axis=1) <= (1 + DOMINANCE) * np.abs(diagonal)
-    differential = rows.sum(axis=1) / diagonal < SMOOTHNESS
-    return bool(dominant.mean() >= ELLIPTIC_SHARE and differential.mean() >= 0.5)
-
-
-def _coupling_rows(jacobian: SparseMatrix, equations: Positions) -> int:
+def _coupling_rows(matrix: csr_array, equations: Positions) -> int:
     """How many other rows tie together several variables of the PDE."""
-    if len(equations) == jacobian.shape[0]:
+    if len(equations) == matrix.shape[0]:
         return 0
-    matrix = jacobian.to_scipy()
     in_pde = np.bincount(matrix[equations].indices, minlength=matrix.shape[1]) > 0
     ties = (matrix != 0) @ in_pde.astype(float)
     ties[equations] = 0
     return int(np.count_nonzero(ties > 1))
 
 
-def _fronts(operator: scipy.sparse.csr_array) -> tuple[Positions, float]:
+def _fronts(operator: csr_array) -> tuple[Positions, float]:
     """An order in which neighbours are near each other, and the width of the graph."""
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
@@ -142,6 +166,6 @@ def _fronts(operator: scipy.sparse.csr_array) -> tuple[Positions, float]:
     place[order] = np.arange(size)
     rows = np.arange(size, dtype=np.int32).repeat(np.diff(operator.indptr))
     reach = np.abs(place[rows] - place[operator.indices])
-    width = float(np.median(reach[reach > 0])) if reach.any() else 0.0
+    width = float(np.quantile(reach[reach > 0], 0.75)) if reach.any() else 0.0
     scattered = np.abs(rows - operator.indices).mean() > SCATTERED * size + width
     return order if scattered else np.arange(size), width
