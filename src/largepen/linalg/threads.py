@@ -43,6 +43,11 @@ def core_count() -> int:
     return max(1, min(available or 1, int(cap) if cap.isdigit() else thread_limit.get()))
 
 
+def chunk_count(work: int) -> int:
+    """Into how many equal chunks `split_range` cuts this much work."""
+    return min(MAX_CHUNKS, 1 << max(work // MIN_WORK_PER_CHUNK, 1).bit_length() - 1)
+
+
 def split_range(function: Callable[..., Any], size: int, work: int, *arguments: Any) -> list[Any]:
     """Call ``function(start, stop, *arguments)`` on chunks of ``range(size)``, in parallel.
 
@@ -50,7 +55,7 @@ def split_range(function: Callable[..., Any], size: int, work: int, *arguments: 
     """
     if work < 2 * MIN_WORK_PER_CHUNK:
         return [function(0, size, *arguments)]
-    chunks = min(MAX_CHUNKS, 1 << (work // MIN_WORK_PER_CHUNK).bit_length() - 1)
+    chunks = chunk_count(work)
     workers = min(core_count(), chunks)
 
     def share(worker: int) -> list[Any]:

@@ -6,7 +6,8 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from largepen.arrays import Indices, Vector
-from largepen.linalg.multigrid.hierarchy import COARSEST_SIZE, SLOWEST_COARSENING, Transfer
+from largepen.linalg.multigrid.hierarchy import SLOWEST_COARSENING, Transfer
+from largepen.linalg.multigrid.smoothing import COARSEST_SIZE
 
 STRONG = 0.2  # beside the strongest couplings of its two ends; halved on each coarser grid
 POWER_STEPS = 12

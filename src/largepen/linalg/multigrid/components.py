@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array, diags_array, triu
 
 from largepen.arrays import Indices, Vector
-from largepen.linalg.multigrid.hierarchy import ROUND_OFF
+from largepen.linalg.multigrid.smoothing import ROUND_OFF
 
 FIELDS = 16
 DEGREE = 10  # of the polynomial that smooths them

@@ -1,70 +1,24 @@
 """One algebraic multigrid hierarchy for a state equation and its adjoint together.
 
-The grids and the interpolation come from K alone, by pyamg's Ruge-Stuben coarsening. The smoother
+The grids and the interpolation come from K alone, through pyamg. The smoother
 solves for the state and the adjoint of a point at once, so the cycle is as good where the
 diagonal blocks dominate as where they vanish.
 """
 
-from contextlib import suppress
 from typing import Any, Protocol
 
 import numpy as np
-import scipy.sparse
 from scipy.sparse import csr_array
 
-from largepen.arrays import Indices, Vector
+from largepen.arrays import Vector
 from largepen.linalg.matrices import SparseMatrix
-from largepen.linalg.multigrid import smoothing
+from largepen.linalg.multigrid.smoothing import COARSEST_SIZE, ROUND_OFF, Level, add_transfer
 from largepen.linalg.threads import split_range
 
 STRONG = 0.25  # a coupling this large beside the largest of its row is strong
 SECOND_PASS_STENCIL = 16  # the second pass helps irregular meshes, but bloats longer stencils
 SLOWEST_COARSENING = 0.8
-COARSEST_SIZE = 300  # solved exactly, which copes with a few negative eigenvalues of K
-COARSEST_SWEEPS = 2  # in place of that, on a large grid that cannot be coarsened
-CONVECTIVE_DAMPING = 0.3  # or a sweep carries errors far downstream, where controls amplify them
 STALE = 2.0  # coarsen afresh once a diagonal entry has changed by this factor
-ROUND_OFF = 1e-12
-
-
-class Level:
-    """``[G K^T; K -F]`` on one grid, and its work space."""
-
-    def __init__(self, operator: csr_array) -> None:
-        self.size = size = operator.shape[0]
-        self.diagonal = operator.diagonal()
-        indptr, indices, forward, transposed = _couplings(operator)
-        # This is 0 for pure diffusion, and 1 for pure upwind convection.
-        skew = float(np.abs(forward - transposed).sum() / (2 * np.abs(self.diagonal).sum()))
-        transposed = transposed if skew > ROUND_OFF else forward
-        self._damping = CONVECTIVE_DAMPING * min(skew, 1.0)
-        self.pivots = np.zeros((size, 3))
-        self.rhs, self.x, self._spare = (np.zeros((size, 2)) for _ in range(3))
-        self._system = indptr, indices, forward, transposed, self.pivots, self.rhs
-        self._work = 2 * (len(forward) + size)
-
-    def smooth(self) -> None:
-        arguments = self._system, self.x, self._spare, self._damping
-        split_range(smoothing.smooth, self.size, self._work, *arguments)
-        self.x, self._spare = self._spare, self.x
-
-    def residual(self) -> Vector:
-        split_range(smoothing.residual, self.size, self._work, self._system, self.x, self._spare)
-        return self._spare
-
-    def factorised(self) -> Any:
-        """LU factors, for y followed by p; None if the grid is large or the system singular."""
-        from scipy.sparse.linalg import splu
-
-        if self.size <= COARSEST_SIZE:
-            indptr, indices, forward = self._system[:3]
-            g, k, f = map(scipy.sparse.diags_array, self.pivots.T)
-            operator = csr_array((forward, indices, indptr), shape=k.shape) + k
-            with suppress(RuntimeError):
-                return splu(
-                    scipy.sparse.block_array([[g, operator.T], [operator, -f]], format="csc")
-                )
-        return None
 
 
 class Transfer:
@@ -148,30 +102,25 @@ class Hierarchy:
         self._factors = self._levels[-1].factorised()
 
     def solve(self, r: Vector, s: Vector) -> tuple[Vector, Vector]:
-        """One V-cycle from zero. The next call overwrites the (y, p) that it returns."""
+        """One cycle from zero. The next call overwrites the (y, p) that it returns."""
         finest = self._levels[0]
         finest.rhs[:, 0], finest.rhs[:, 1] = r, s
-        finest.x.fill(0.0)
         self._cycle(0)
         return finest.x[:, 0], finest.x[:, 1]
 
-    def _cycle(self, depth: int) -> None:
+    def _cycle(self, depth: int, from_zero: bool = True) -> None:
         level = self._levels[depth]
         if depth == len(self._transfers) and self._factors is not None:
             level.x[:] = self._factors.solve(level.rhs.T.ravel()).reshape(2, -1).T
             return
-        if depth == len(self._transfers):
-            for _ in range(COARSEST_SWEEPS):
-                level.smooth()
-            return
-        transfer, coarse = self._transfers[depth], self._levels[depth + 1]
-        level.smooth()
-        coarse.rhs.fill(0.0)
-        _add_product(transfer.down, level.residual(), coarse.rhs)
-        coarse.x.fill(0.0)
-        for _ in range(self._coarsening.visits if depth + 1 < len(self._transfers) else 1):
-            self._cycle(depth + 1)
-        _add_product(transfer.up, coarse.x, level.x)
+        level.smooth(from_zero)
+        if depth < len(self._transfers):
+            transfer, coarse = self._transfers[depth], self._levels[depth + 1]
+            coarse.rhs.fill(0.0)
+            _add_product(transfer.down, level.residual(), coarse.rhs)
+            for visit in range(self._coarsening.visits if coarse is not self._levels[-1] else 1):
+                self._cycle(depth + 1, from_zero=not visit)
+            _add_product(transfer.up, coarse.x, level.x)
         level.smooth()
 
     def _build(self, operator: csr_array, diagonal: Vector) -> None:
@@ -189,26 +138,9 @@ class Hierarchy:
                 self._levels.append(Level(operator))
 
 
-def _couplings(operator: csr_array) -> tuple[Indices, Indices, Vector, Vector]:
-    """The entries of K and of K^T off the diagonal, on one pattern."""
-    operator.sort_indices()
-    mirror = operator.T.tocsr()
-    forward, transposed = operator.data, mirror.data
-    if not all(
-        map(np.array_equal, (operator.indptr, operator.indices), (mirror.indptr, mirror.indices))
-    ):
-        operator = operator + 1j * mirror
-        forward, transposed = operator.data.real, operator.data.imag
-    rows = np.arange(operator.shape[0], dtype=np.int32).repeat(np.diff(operator.indptr))
-    kept = operator.indices != rows
-    indptr = operator.indptr - np.searchsorted(np.flatnonzero(~kept), operator.indptr)
-    indices = operator.indices[kept].astype(np.int32, copy=False)
-    return indptr.astype(np.int32), indices, forward[kept], transposed[kept]
-
-
 def _add_product(matrix: SparseMatrix, v: Vector, out: Vector) -> None:
     arrays = matrix.indptr, matrix.indices, matrix.data
-    split_range(smoothing.add_transfer, len(out), 2 * len(matrix.data), *arrays, v, out)
+    split_range(add_transfer, len(out), 2 * len(matrix.data), *arrays, v, out)
 
 
 def _interpolation(operator: csr_array) -> csr_array | None:

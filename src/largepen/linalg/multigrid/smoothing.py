@@ -1,48 +1,160 @@
-"""Kernels of the multigrid cycle, on the state y and the adjoint p together.
+"""One grid of the multigrid cycle, and its kernels, on the state y and the adjoint p together.
 
 The system is ``[G K^T; K -F] [y; p] = rhs`` with G and F diagonal. Vectors have the shape
-(size, 2). `pivots` holds the diagonals of G, K and F, and `forward` and `transposed` hold the
-other entries of K and of K^T on one pattern.
+(size, 2). The rows are cut into chunks, one for a thread, and the couplings into three parts: those
+below the diagonal and those above it within a chunk, and those across chunks. A sweep reads a part
+only when the values that it multiplies have changed.
 """
 
+from contextlib import suppress
+from typing import Any
+
 import numpy as np
+import scipy.sparse
+from scipy.sparse import csr_array
 
-from largepen.arrays import Indices, Vector
-from largepen.linalg.threads import kernel
+from largepen.arrays import Indices, Mask, Vector
+from largepen.linalg.threads import chunk_count, kernel, split_range
 
-System = tuple[Indices, Indices, Vector, Vector, Vector, Vector]
+COARSEST_SIZE = 300  # solved exactly, which copes with a few negative eigenvalues of K
+CONVECTIVE_DAMPING = 0.3  # or a sweep carries errors far downstream, where controls amplify them
+ROUND_OFF = 1e-12
+
+Part = tuple[Indices, Indices, Vector, Vector]  # CSR arrays, with the entries of K and of K^T
+
+
+class Level:
+    """The system on one grid, and its work space. `pivots` holds the diagonals of G, K and F."""
+
+    def __init__(self, operator: csr_array) -> None:
+        self.size = size = operator.shape[0]
+        self.diagonal = operator.diagonal()
+        self._operator = operator if size <= COARSEST_SIZE else None
+        indptr, columns, forward, transposed = _on_one_pattern(operator)
+        # This is 0 for pure diffusion, and 1 for pure upwind convection.
+        skew = float(np.abs(forward - transposed).sum() / (2 * np.abs(self.diagonal).sum()))
+        self._damping = CONVECTIVE_DAMPING * min(skew, 1.0)
+        self._work = 2 * len(forward)
+        chunks, lengths = chunk_count(self._work), np.diff(indptr)
+        ends = np.arange(chunks + 1) * size // chunks
+        chunk = np.arange(chunks, dtype=np.int8).repeat(np.diff(ends))
+        across = chunk.repeat(lengths) != chunk[columns]
+        offsets = columns - np.arange(size, dtype=np.int32).repeat(lengths)
+
+        def part(chosen: Mask) -> Part:
+            starts = np.searchsorted(places := np.flatnonzero(chosen), indptr).astype(np.int32)
+            values = forward[places]
+            return starts, columns[places], values, transposed[places] if skew > ROUND_OFF else values
+
+        self._lower, self._upper = part((offsets < 0) & ~across), part((offsets > 0) & ~across)
+        starts, *entries = part(across)
+        self._border = np.flatnonzero(np.diff(starts))
+        self._across = np.append(starts[self._border], starts[-1:]), *entries
+        self.pivots = np.zeros((size, 3))
+        self.rhs, self.x, self._spare = (np.zeros((size, 2)) for _ in range(3))
+
+    def smooth(self, from_zero: bool = False) -> None:
+        """Damped symmetric Gauss-Seidel by 2-by-2 blocks; Jacobi between chunks."""
+        source = self.rhs
+        if len(self._border) and not from_zero:
+            source = self._spare
+            source[:] = self.rhs
+            self._subtract_across(source)
+        system = self._lower, self._upper, self.pivots, self._damping
+        arguments = system, from_zero, source, self.rhs, self.x, self._spare
+        split_range(_sweep, self.size, self._work, *arguments)
+
+    def residual(self) -> Vector:
+        """Valid once after each `smooth`, which has done half of the work."""
+        split_range(_subtract, self.size, self._work, self._lower, self.x, self._spare)
+        if len(self._border):
+            self._subtract_across(self._spare)
+        return self._spare
+
+    def factorised(self) -> Any:
+        """LU factors, for y followed by p; None if the grid is large or the system singular."""
+        from scipy.sparse.linalg import splu
+
+        if self._operator is not None:
+            g, k, f = map(scipy.sparse.diags_array, self.pivots.T)
+            operator = self._operator - scipy.sparse.diags_array(self.diagonal) + k
+            with suppress(RuntimeError):
+                return splu(
+                    scipy.sparse.block_array([[g, operator.T], [operator, -f]], format="csc")
+                )
+        return None
+
+    def _subtract_across(self, out: Vector) -> None:
+        rows = out[self._border]
+        split_range(_subtract, len(rows), 2 * len(self._across[1]), self._across, self.x, rows)
+        out[self._border] = rows
+
+
+def _on_one_pattern(operator: csr_array) -> Part:
+    operator.sort_indices()
+    mirror = operator.T.tocsr()
+    forward, transposed = operator.data, mirror.data
+    if not all(
+        map(np.array_equal, (operator.indptr, operator.indices), (mirror.indptr, mirror.indices))
+    ):
+        operator = operator + 1j * mirror
+        forward, transposed = operator.data.real, operator.data.imag
+    return operator.indptr, operator.indices.astype(np.int32, copy=False), forward, transposed
 
 
 @kernel
-def smooth(start: int, stop: int, system: System, old: Vector, new: Vector, damping: float) -> None:
-    """Damped symmetric Gauss-Seidel by 2-by-2 blocks. Other chunks are read from `old`."""
-    indptr, indices, forward, transposed, pivots, rhs = system
-    first, count = np.uint32(start), np.uint32(stop - start)
-    for own in range(start, stop):
-        new[own, 0], new[own, 1] = old[own, 0], old[own, 1]
-    for step in range(2 * (stop - start)):
-        i = np.uint32(start + step if step < count else 2 * stop - start - 1 - step)
-        r, s = rhs[i, 0], rhs[i, 1]
-        for entry in range(np.uint32(indptr[i]), np.uint32(indptr[i + 1])):
-            j = np.uint32(indices[entry])
-            if np.uint32(j - first) < count:
-                y, p = new[j, 0], new[j, 1]
-            else:
-                y, p = old[j, 0], old[j, 1]
-            r -= transposed[entry] * p
-            s -= forward[entry] * y
+def _sweep(
+    start: int,
+    stop: int,
+    system: tuple[Part, Part, Vector, float],
+    from_zero: bool,
+    source: Vector,
+    rhs: Vector,
+    x: Vector,
+    spare: Vector,
+) -> None:
+    """Down and up, for the right-hand side `source`. Leaves ``rhs - (diagonal + upper) x``."""
+    (l_start, l_index, l_forward, l_transposed), upper, pivots, damping = system
+    u_start, u_index, u_forward, u_transposed = upper
+    for i in range(np.uint32(start), np.uint32(stop)):
+        above_r = above_s = y = p = 0.0
+        if not from_zero:
+            y, p = damping * x[i, 0], damping * x[i, 1]
+            for entry in range(np.uint32(u_start[i]), np.uint32(u_start[i + 1])):
+                j = np.uint32(u_index[entry])
+                above_r += u_transposed[entry] * x[j, 1]
+                above_s += u_forward[entry] * x[j, 0]
+        r, s = source[i, 0] - above_r, source[i, 1] - above_s
+        for entry in range(np.uint32(l_start[i]), np.uint32(l_start[i + 1])):
+            j = np.uint32(l_index[entry])
+            r -= l_transposed[entry] * x[j, 1]
+            s -= l_forward[entry] * x[j, 0]
+        spare[i, 0], spare[i, 1] = r + above_r, s + above_s
         g, k, f = pivots[i, 0], pivots[i, 1], pivots[i, 2]
         scale = (1 - damping) / (g * f + k * k)
-        new[i, 0] = damping * new[i, 0] + (scale * f) * r + (scale * k) * s
-        new[i, 1] = damping * new[i, 1] + (scale * k) * r - (scale * g) * s
+        x[i, 0] = y + (scale * f) * r + (scale * k) * s
+        x[i, 1] = p + (scale * k) * r - (scale * g) * s
+    for step in range(stop - start):
+        i = np.uint32(stop - 1 - step)
+        r, s, last = spare[i, 0], spare[i, 1], u_start[i + 1] - 1
+        rest_r, rest_s = rhs[i, 0] - r, rhs[i, 1] - s
+        for back in range(u_start[i + 1] - u_start[i]):  # the newest neighbour comes last
+            entry = np.uint32(last - back)
+            j = np.uint32(u_index[entry])
+            r -= u_transposed[entry] * x[j, 1]
+            s -= u_forward[entry] * x[j, 0]
+        g, k, f = pivots[i, 0], pivots[i, 1], pivots[i, 2]
+        scale = (1 - damping) / (g * f + k * k)
+        x[i, 0] = y = damping * x[i, 0] + (scale * f) * r + (scale * k) * s
+        x[i, 1] = p = damping * x[i, 1] + (scale * k) * r - (scale * g) * s
+        spare[i, 0], spare[i, 1] = rest_r + r - g * y - k * p, rest_s + s - k * y + f * p
 
 
 @kernel
-def residual(start: int, stop: int, system: System, x: Vector, out: Vector) -> None:
-    indptr, indices, forward, transposed, pivots, rhs = system
+def _subtract(start: int, stop: int, part: Part, x: Vector, out: Vector) -> None:
+    indptr, indices, forward, transposed = part
     for i in range(np.uint32(start), np.uint32(stop)):
-        r = rhs[i, 0] - pivots[i, 0] * x[i, 0] - pivots[i, 1] * x[i, 1]
-        s = rhs[i, 1] - pivots[i, 1] * x[i, 0] + pivots[i, 2] * x[i, 1]
+        r, s = out[i, 0], out[i, 1]
         for entry in range(np.uint32(indptr[i]), np.uint32(indptr[i + 1])):
             j = np.uint32(indices[entry])
             r -= transposed[entry] * x[j, 1]
