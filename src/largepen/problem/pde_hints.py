@@ -132,7 +132,7 @@ class PDEHints:
         for name, table in (("coordinates", coordinates), ("near_null_space", modes)):
             if table is not None and len(table) != len(states):
                 raise ValueError(
-                    f"pde.{name} has {len(table)} rows, but pde.states lists {len(states)} variables"
+                    f"pde.{name} has {len(table)} rows, but there are {len(states)} states"
                 )
         place = np.zeros(n, np.intp)
         place[states] = np.arange(len(states))

@@ -6,8 +6,9 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from largepen.arrays import Indices, Vector
-from largepen.linalg.multigrid.hierarchy import SLOWEST_COARSENING, Transfer
+from largepen.linalg.multigrid.hierarchy import SLOWEST_COARSENING
 from largepen.linalg.multigrid.smoothing import COARSEST_SIZE
+from largepen.linalg.multigrid.transfer import Transfer
 
 STRONG = 0.2  # beside the strongest couplings of its two ends; halved on each coarser grid
 POWER_STEPS = 12

@@ -1,12 +1,12 @@
 """Blocks of the Jacobian and the Hessian, whether stored or known by products."""
 
 import numpy as np
-import scipy.sparse
 
-from largepen.arrays import Vector
+from largepen.arrays import Indices, Vector
 from largepen.linalg.matrices import Matrix, Operator, SparseMatrix
-from largepen.linalg.multigrid.split import Positions
+from largepen.linalg.multigrid.pairing import Positions
 from largepen.linalg.space import Space
+from largepen.linalg.threads import kernel
 
 DIAGONAL_PROBES = 4
 
@@ -15,14 +15,18 @@ class Part:
     """Some entries of a vector. Consecutive ones are reached by a slice, without a copy."""
 
     def __init__(self, positions: Positions, whole: int) -> None:
-        self.positions, self.size, self.whole = positions, len(positions), whole
+        self.size, self.whole = len(positions), whole
         consecutive = self.size > 0 and bool((np.diff(positions) == 1).all())
         self.index = slice(positions[0], positions[-1] + 1) if consecutive else positions
+
+    @property
+    def positions(self) -> Indices:
+        return np.arange(self.whole, dtype=np.int32)[self.index]
 
     def complement(self) -> "Part":
         return Part(np.delete(np.arange(self.whole), self.positions), self.whole)
 
-    def padded(self, values: Vector) -> Vector:
+    def padded(self, values: Vector | float) -> Vector:
         """The whole vector, with zeros outside this part."""
         whole = np.zeros(self.whole)
         whole[self.index] = values
@@ -34,7 +38,6 @@ class Block:
 
     def __init__(self, rows: Part, columns: Part) -> None:
         self._rows, self._columns = rows, columns
-        self._indices: object = None
 
     def of(self, matrix: Matrix) -> Matrix:
         if isinstance(matrix, SparseMatrix):
@@ -47,15 +50,37 @@ class Block:
         )
 
     def stored(self, matrix: SparseMatrix) -> SparseMatrix:
-        if matrix.indices is not self._indices:
-            places = np.arange(len(matrix.data), dtype=np.int32)
-            cut = scipy.sparse.csr_array((places, matrix.indices, matrix.indptr), matrix.shape)
-            cut = cut[self._rows.positions][:, self._columns.positions]
-            cut.sort_indices()
-            self._indices, self._places = matrix.indices, cut.data
-            self._pattern = cut.indptr.astype(np.int32), cut.indices.astype(np.int32)
-        shape = self._rows.size, self._columns.size
-        return SparseMatrix(*self._pattern, matrix.data[self._places], shape)
+        """Cut afresh each time: a record of where the entries lie would be as large as they."""
+        rows, columns = self._rows, self._columns
+        place = np.full(columns.whole, -1, np.int32)
+        place[columns.index] = np.arange(columns.size, dtype=np.int32)
+        arrays = matrix.indptr, matrix.indices, matrix.data
+        return SparseMatrix(*_cut(*arrays, rows.positions, place), (rows.size, columns.size))
+
+
+@kernel
+def _cut(
+    indptr: Indices, indices: Indices, data: Vector, rows: Indices, place: Indices
+) -> tuple[Indices, Indices, Vector]:
+    """The CSR arrays of some rows, with each column moved to its place, or dropped for -1."""
+    starts = np.zeros(len(rows) + 1, np.int32)
+    for i, row in enumerate(rows):
+        count = starts[i]
+        for entry in range(np.uint32(indptr[row]), np.uint32(indptr[row + 1])):
+            count += place[np.uint32(indices[entry])] >= 0
+        starts[i + 1] = count
+    columns, values = np.empty(starts[-1], np.int32), np.empty(starts[-1])
+    for i, row in enumerate(rows):
+        end = starts[i]
+        for entry in range(np.uint32(indptr[row]), np.uint32(indptr[row + 1])):
+            column, at = place[np.uint32(indices[entry])], end
+            if column >= 0:
+                end += 1
+                while at > starts[i] and columns[at - 1] > column:  # keeps the row sorted
+                    columns[at], values[at] = columns[at - 1], values[at - 1]
+                    at -= 1
+                columns[at], values[at] = column, data[entry]
+    return starts, columns, values
 
 
 def diagonal_of(matrix: Matrix, space: Space) -> Vector:

@@ -5,43 +5,20 @@ solves for the state and the adjoint of a point at once, so the cycle is as good
 diagonal blocks dominate as where they vanish.
 """
 
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from largepen.arrays import Vector
 from largepen.linalg.matrices import SparseMatrix
-from largepen.linalg.multigrid.smoothing import COARSEST_SIZE, ROUND_OFF, Level, add_transfer
-from largepen.linalg.threads import split_range
+from largepen.linalg.multigrid.smoothing import COARSEST_SIZE, ROUND_OFF, Level
+from largepen.linalg.multigrid.transfer import Transfer
 
 STRONG = 0.25  # a coupling this large beside the largest of its row is strong
 SECOND_PASS_STENCIL = 16  # the second pass helps irregular meshes, but bloats longer stencils
 SLOWEST_COARSENING = 0.8
 STALE = 2.0  # coarsen afresh once a diagonal entry has changed by this factor
-
-
-class Transfer:
-    """Interpolation from a coarse grid, and its transpose.
-
-    Parameters
-    ----------
-    lumping : sparse matrix, optional
-        Takes a diagonal matrix to the coarse grid. By default, to the row sums of its Galerkin
-        product.
-    """
-
-    def __init__(self, interpolation: csr_array, lumping: Any = None) -> None:
-        self.up = SparseMatrix.from_scipy(interpolation)
-        self.down = SparseMatrix.from_scipy(interpolation.T)
-        self._lumping = self.down if lumping is None else SparseMatrix.from_scipy(lumping)
-        self._constant = self.up.dot(np.ones(interpolation.shape[1])) if lumping is None else 1.0
-
-    def galerkin(self, operator: csr_array) -> csr_array:
-        return self.down.to_scipy() @ (operator @ self.up.to_scipy())
-
-    def lumped(self, diagonal: Vector) -> Vector:
-        return self._lumping.dot(diagonal * self._constant)
 
 
 class Coarsening(Protocol):
@@ -98,7 +75,7 @@ class Hierarchy:
             pivots[:, 0], pivots[:, 2] = np.maximum(g, 0.0), np.maximum(f, 0.0)
             pivots[:, 1] = level.diagonal + shift
             if transfer is not None:
-                g, f, shift = transfer.lumped(g), transfer.lumped(f), transfer.lumped(shift)
+                g, f, shift = transfer.lumped(g, f, shift)
         self._factors = self._levels[-1].factorised()
 
     def solve(self, r: Vector, s: Vector) -> tuple[Vector, Vector]:
@@ -116,11 +93,10 @@ class Hierarchy:
         level.smooth(from_zero)
         if depth < len(self._transfers):
             transfer, coarse = self._transfers[depth], self._levels[depth + 1]
-            coarse.rhs.fill(0.0)
-            _add_product(transfer.down, level.residual(), coarse.rhs)
+            transfer.restrict(level.residual(), coarse.rhs)
             for visit in range(self._coarsening.visits if coarse is not self._levels[-1] else 1):
                 self._cycle(depth + 1, from_zero=not visit)
-            _add_product(transfer.up, coarse.x, level.x)
+            transfer.add_interpolated(coarse.x, level.x)
         level.smooth()
 
     def _build(self, operator: csr_array, diagonal: Vector) -> None:
@@ -136,11 +112,6 @@ class Hierarchy:
             for transfer in self._transfers:
                 operator = transfer.galerkin(operator)
                 self._levels.append(Level(operator))
-
-
-def _add_product(matrix: SparseMatrix, v: Vector, out: Vector) -> None:
-    arrays = matrix.indptr, matrix.indices, matrix.data
-    split_range(add_transfer, len(out), 2 * len(matrix.data), *arrays, v, out)
 
 
 def _interpolation(operator: csr_array) -> csr_array | None:

@@ -1,4 +1,4 @@
-"""The near null space of a vector-valued operator: its translations, and what stands for rotations."""
+"""The near null space of a vector-valued operator: its translations and its rotations."""
 
 from itertools import combinations, permutations
 from typing import NamedTuple

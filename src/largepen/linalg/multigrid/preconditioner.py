@@ -70,7 +70,6 @@ class BlockPreconditioner:
         self._states, self._equations = Part(split.states, n), Part(split.equations, m)
         self._controls = self._states.complement()
         self._k, self._b = (Block(self._equations, part) for part in (self._states, self._controls))
-        self._hyy = Block(self._states, self._states)
         self._control_inverse = _ControlInverse(space, self._controls, masses[0])
         self._many_controls = space.sum(self._controls.size) > FEW_CONTROLS
         has_side_rows = space.any(self._equations.size < m)
@@ -88,7 +87,7 @@ class BlockPreconditioner:
         )
         d, e = np.minimum(d, HUGE), np.minimum(e, HUGE)
         g = np.empty_like(d)
-        g[states] = np.maximum(row_sums(self._hyy.of(hessian)), 0.0)
+        g[states] = np.maximum(hessian.dot(self._states.padded(1.0))[states], 0.0)
         typical_g = self._typical(g[states], d[states])
         g[controls] = self._control_inverse.lump(hessian)
         g += d
@@ -178,21 +177,25 @@ class _ControlInverse:
             totals = (float(row_sums(matrix).sum()) for matrix in (block, self._mass))
             curvature, volume = self._space.sums(*totals)
             block = self._mass.with_data(self._mass.data * (curvature / volume if volume else 0.0))
-        self._diagonal = diagonal_of(block, self._space)
-        self._lumped = np.maximum(np.abs(self._diagonal), row_sums(block))
+        diagonal, lumped = self._lumps(block)
         coupled = isinstance(block, SparseMatrix) and (
-            np.count_nonzero(block.data) > np.count_nonzero(self._diagonal)
+            np.count_nonzero(block.data) > np.count_nonzero(diagonal)
         )
         self._matrix = block if coupled and isinstance(block, SparseMatrix) else None
-        return self._lumped
+        return lumped
+
+    def _lumps(self, block: Matrix) -> tuple[Vector, Vector]:
+        diagonal = diagonal_of(block, self._space)
+        return diagonal, np.maximum(np.abs(diagonal), row_sums(block))
 
     def update(self, g: Vector) -> None:
         """`g` is the lumped Hessian with all that is to be added to its diagonal."""
         self._g = g = g.copy()
         if self._matrix is None:
             return
-        wanted = np.maximum(np.abs(self._diagonal) + (g - self._lumped), g / len(self._matrix.data))
-        matrix = self._matrix.to_scipy() + scipy.sparse.diags_array(wanted - self._diagonal)
+        diagonal, lumped = self._lumps(self._matrix)
+        wanted = np.maximum(np.abs(diagonal) + (g - lumped), g / len(self._matrix.data))
+        matrix = self._matrix.to_scipy() + scipy.sparse.diags_array(wanted - diagonal)
         zeros = np.zeros_like(g)
         self._hierarchy.update(SparseMatrix.from_scipy(matrix), zeros, zeros)
 

@@ -40,7 +40,7 @@ class SaddleMultigrid:
         self.sizes = np.ones(len(row_scale))
 
     def row_weights(self, operator: Matrix) -> Vector:
-        """A positive diagonal for A, and D as near to the transpose of B as scaling can bring it."""
+        """A positive diagonal for A, and D as near to the transpose of B as scaling allows."""
         assert isinstance(operator, SparseMatrix)
         u, p, matrix = self._u, self._p, operator.to_scipy()
         weights = np.where(matrix.diagonal() < 0, -1.0, 1.0) / self._row_scale

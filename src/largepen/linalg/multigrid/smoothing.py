@@ -44,7 +44,12 @@ class Level:
         def part(chosen: Mask) -> Part:
             starts = np.searchsorted(places := np.flatnonzero(chosen), indptr).astype(np.int32)
             values = forward[places]
-            return starts, columns[places], values, transposed[places] if skew > ROUND_OFF else values
+            return (
+                starts,
+                columns[places],
+                values,
+                transposed[places] if skew > ROUND_OFF else values,
+            )
 
         self._lower, self._upper = part((offsets < 0) & ~across), part((offsets > 0) & ~across)
         starts, *entries = part(across)
@@ -160,17 +165,3 @@ def _subtract(start: int, stop: int, part: Part, x: Vector, out: Vector) -> None
             r -= transposed[entry] * x[j, 1]
             s -= forward[entry] * x[j, 0]
         out[i, 0], out[i, 1] = r, s
-
-
-@kernel
-def add_transfer(
-    start: int, stop: int, indptr: Indices, indices: Indices, data: Vector, v: Vector, out: Vector
-) -> None:
-    """Add the product of a sparse matrix with both columns of v."""
-    for i in range(np.uint32(start), np.uint32(stop)):
-        y, p = out[i, 0], out[i, 1]
-        for entry in range(np.uint32(indptr[i]), np.uint32(indptr[i + 1])):
-            j = np.uint32(indices[entry])
-            y += data[entry] * v[j, 0]
-            p += data[entry] * v[j, 1]
-        out[i, 0], out[i, 1] = y, p

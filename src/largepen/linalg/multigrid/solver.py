@@ -12,11 +12,19 @@ from largepen.linalg.matrices import Matrix
 from largepen.linalg.multigrid.gmres import gmres
 from largepen.linalg.multigrid.preconditioner import BlockPreconditioner
 from largepen.linalg.space import Space
+from largepen.linalg.threads import kernel
 
 PATIENCE = 40  # steps that a well-suited preconditioner never needs
 LONGEST_RESTART = 120
 BASIS_ENTRIES = 2**26  # half a gigabyte, though a basis may always have PATIENCE vectors
 FINEST_TOLERANCE = 1e-10  # round-off in a fine grid's Laplacian allows no more
+
+
+@kernel
+def _multiply_add(diagonal: Vector, sign: float, v: Vector, other: Vector) -> None:
+    """In place, so that a product with the whole system needs no second long vector."""
+    for i in range(len(v)):
+        v[i] = sign * diagonal[i] * v[i] + other[i]
 
 
 class Effort(NamedTuple):
@@ -56,10 +64,12 @@ class MultigridSolver:
 
     def prepare(self, hessian: Matrix, jacobian: Matrix, d: Vector, e: Vector) -> None:
         self._previous: Vector | None = None
+        self._scale = np.zeros(0)
         self._hessian, self._jacobian, self._n = hessian, jacobian, len(d)
-        self._diagonal = np.concatenate((d, -e))
-        self._absent = np.flatnonzero(np.isinf(self._diagonal))
-        self._diagonal[self._absent] = 0.0
+        self._absent = np.flatnonzero(np.append(np.isinf(d), np.isinf(e)))
+        self._d, self._e = (
+            np.where(np.isinf(v), 0.0, v) if len(self._absent) else v for v in (d, e)
+        )
         # GMRES works on the solution times these, so that its plain norm is the energy norm.
         self._scale = np.sqrt(self._preconditioner.update(*self._entries(hessian, jacobian), d, e))
 
@@ -80,9 +90,9 @@ class MultigridSolver:
         self._previous = None
         longest, taken = PATIENCE, 0
         while True:
-            residual = np.concatenate((rx, ry))
-            if warm:
-                residual -= self._multiply(x)
+            residual = self._multiply(x) if warm else np.zeros_like(x)
+            for given, part in zip((rx, ry), np.split(residual, [self._n]), strict=True):
+                np.subtract(given, part, out=part)
             residual = self._precondition(residual)
             steps, error, suspect = gmres(
                 self._space, self._product, residual, x, tolerance, longest
@@ -107,20 +117,21 @@ class MultigridSolver:
     def _curvature(self, dx: Vector, dy: Vector) -> float:
         """``dx.(H + D) dx + dy.E dy``."""
         bending = self._hessian.dot(dx)
-        bending += self._diagonal[: self._n] * dx
-        along_x, along_y = self._space.dots((dx, bending), (dy, self._diagonal[self._n :] * dy))
-        return along_x - along_y
+        bending += self._d * dx
+        along_x, along_y = self._space.dots((dx, bending), (dy, self._e * dy))
+        return along_x + along_y
 
     def _product(self, scaled: Vector) -> Vector:
         return self._precondition(self._multiply(scaled))
 
     def _multiply(self, scaled: Vector) -> Vector:
-        v, n = scaled / self._scale, self._n
-        out = self._diagonal * v
-        out[:n] += self._hessian.dot(v[:n])
-        out[:n] += self._jacobian.tdot(v[n:])
-        out[n:] += self._jacobian.dot(v[:n])
-        return out
+        v = scaled / self._scale
+        dx, dy = v[: self._n], v[self._n :]
+        pull, stretch = self._hessian.dot(dx), self._jacobian.dot(dx)
+        _multiply_add(self._d, 1.0, dx, pull)
+        dx += self._jacobian.tdot(dy)
+        _multiply_add(self._e, -1.0, dy, stretch)
+        return v
 
     def _precondition(self, r: Vector) -> Vector:
         """Apply the preconditioner and the scaling, in place."""

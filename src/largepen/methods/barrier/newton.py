@@ -81,7 +81,7 @@ class NewtonSystem:
         n, rows, curvature = len(here.point.x), bounds.inequalities, self._slack_curvature
         central = target / here.gap
         force = bounds.matrix.tdot(central - bounds.damping * target)
-        rx, ry = force[:n] - here.lagrangian_gradient, -residual
+        rx, ry = np.subtract(force[:n], here.lagrangian_gradient, out=force[:n]), -residual
         rs = force[n:] + here.y[rows]
         ry[rows] += np.where(curvature > 0, rs / curvature, 0.0)
         dx, dy = self.solver.solve(rx, ry, tolerance)

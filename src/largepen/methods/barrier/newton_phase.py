@@ -56,6 +56,7 @@ def newton_phase(path: CentralPath) -> None:
         # A full step leaves the residual sigma dy. Once that is most of it, sigma is in the way.
         if sigma * path.space.max_norm(step.y) > max(0.1 * here.infeasibility, path.negligible):
             sigma = max(sigma / 10, SMALLEST_SIGMA)
+        del step, target, correct, search  # so that the next solve has their memory
 
 
 def _predict_and_correct(path: CentralPath, stuck: bool) -> tuple[Direction, Vector | float]:
