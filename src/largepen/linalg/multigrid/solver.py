@@ -61,6 +61,7 @@ class MultigridSolver:
     ) -> None:
         self._space, self._work, self._entries = space, work, entries
         self._preconditioner, self._effort = preconditioner, effort
+        self._miss: float | None = None  # the preconditioner's relative error, in the last solve
 
     def prepare(self, hessian: Matrix, jacobian: Matrix, d: Vector, e: Vector) -> None:
         self._previous: Vector | None = None
@@ -94,6 +95,9 @@ class MultigridSolver:
             for given, part in zip((rx, ry), np.split(residual, [self._n]), strict=True):
                 np.subtract(given, part, out=part)
             residual = self._precondition(residual)
+            miss, self._miss = self._miss, None
+            if not warm and miss is not None and miss <= tolerance:  # as it may for a predictor
+                return residual
             steps, error, suspect = gmres(
                 self._space, self._product, residual, x, tolerance, longest
             )
@@ -122,7 +126,11 @@ class MultigridSolver:
         return along_x + along_y
 
     def _product(self, scaled: Vector) -> Vector:
-        return self._precondition(self._multiply(scaled))
+        product = self._precondition(self._multiply(scaled))
+        if self._miss is None:  # the first product of GMRES, whose vector has length 1
+            square, along = self._space.dots((product, product), (product, scaled))
+            self._miss = math.sqrt(max(square - 2 * along + 1, 0.0))
+        return product
 
     def _multiply(self, scaled: Vector) -> Vector:
         v = scaled / self._scale
