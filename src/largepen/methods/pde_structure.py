@@ -24,8 +24,8 @@ from largepen.problem.pde_hints import PDEHints
 Solve = Callable[[Vector], Vector]
 
 # The fewest states, and the narrowest grid, at which multigrid beats the alternative.
-BEATS_LDL = 3500, 40
-BEATS_CHOLESKY_CG = 100, 6
+BEATS_LDL = 3500, 50
+BEATS_CHOLESKY_CG = 100, 8
 BEATS_PLAIN_CG = 100, 0
 SHORTEST_STENCIL = 4  # entries in a row of a PDE, with its control
 

@@ -32,6 +32,8 @@ class MatchedSolves:
         The factors by which the user's equations have been multiplied.
     """
 
+    sizes = 1.0
+
     def __init__(
         self,
         space: Space,

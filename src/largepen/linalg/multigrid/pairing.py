@@ -43,10 +43,14 @@ def match(matrix: csr_array, columns: Mask) -> Pairs:
 
 
 def balanced(matrix: csr_array, columns: Mask) -> csr_array:
-    """The matrix with its columns scaled by Sinkhorn's method, which forgets their units."""
+    """The matrix with its columns scaled by Sinkhorn's method, which forgets their units.
+
+    The entries of each row and each column get the mean size 1. A diagonal then stands out.
+    """
     sizes, scale = abs(matrix), 1.0 * columns
+    in_row, in_column = sizes.sign() @ scale, columns * sizes.sign().sum(axis=0)
     for _ in range(BALANCING_SWEEPS):
-        scale = columns * reciprocal(sizes.T @ reciprocal(sizes @ scale))
+        scale = in_column * reciprocal(sizes.T @ (in_row * reciprocal(sizes @ scale)))
     return csr_array(matrix @ diags_array(scale))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from largepen.arrays import Mask, Vector
-from largepen.linalg.multigrid.pairing import Pairs, Positions, best_of_each, match, reciprocal
+from largepen.linalg.multigrid.pairing import Pairs, Positions, best_of_each, reciprocal
 
 MIRRORED = 0.85  # a cosine between a row and a column that leaves no doubt
 PARALLEL = 0.5  # and the least that will do
@@ -22,17 +22,7 @@ def with_pressures(
     put right.
     """
     pairs = _displace_unlike_rows(matrix, pairs, rows)
-    alone = _without(rows, pairs[0])
-    continuity, pressures = _mirrors(matrix, pairs, alone, _without(columns, pairs[1]))
-    if len(pressures) and (alone := _without(alone, continuity)).any():
-        taken = _mirrors(matrix, pairs, alone, _without(columns, pressures))[1]
-        evicted = pairs[0][np.isin(pairs[1], taken)]
-        if len(evicted):
-            i, own = match(matrix[evicted], _without(columns, np.append(pressures, taken)))
-            pairs = _overruled(pairs, (evicted[i], own))
-            others = _without(rows, pairs[0]), _without(columns, pairs[1])
-            continuity, pressures = _mirrors(matrix, pairs, *others)
-    return pairs, (continuity, pressures)
+    return pairs, _mirrors(matrix, pairs, _without(rows, pairs[0]), _without(columns, pairs[1]))
 
 
 def _displace_unlike_rows(matrix: csr_array, pairs: Pairs, rows: Mask) -> Pairs:

@@ -70,8 +70,10 @@ def _pairings(matrix: csr_array, rows: Mask, candidates: Mask) -> Iterator[Pairs
     """Ways to give each row the state on its diagonal, the likeliest first."""
     if not (rows.all() and matrix.data.all()):
         matrix = csr_array(diags_array(1.0 * rows) @ matrix)  # which drops the zeros
-    # A variable that only one equation sees is a control, whatever its coefficient.
-    free = candidates & (np.bincount(matrix.indices, minlength=len(candidates)) > 1)
+    # A variable that only one equation sees is a control, whatever its coefficient, and so is
+    # one that very many see.
+    seen = np.bincount(matrix.indices, minlength=len(candidates))
+    free = candidates & (seen > 1) & (seen <= LONGEST_STENCIL)
     equations, states = match(matrix, free)
     yield equations, states
     if 0 < 2 * len(states) <= np.count_nonzero(candidates):  # the controls may have outweighed them
@@ -97,7 +99,7 @@ def _checked(
     if not len(coupled) or not (insist or _is_elliptic(operator, coupled)):
         return None
     continuity = pressures = states[:0]
-    if np.count_nonzero(pool[0] & (np.diff(matrix.indptr) > 1)) > len(coupled):
+    if np.count_nonzero(pool[0] & (np.diff(matrix.indptr) > 1)) > len(coupled) + MOST_COUPLING_ROWS:
         pairs, (continuity, pressures) = with_pressures(matrix, (equations, states), *pool)
     if len(pressures):
         equations, states = pairs
