@@ -1,8 +1,8 @@
 """Measure largepen on PDE-constrained problems, and print the figures as Markdown tables.
 
-    python benchmarks/pde.py [counts] [accuracy] [poisson] [scale] [ipopt] [--quick]
+    python benchmarks/pde.py [counts] [systems] [accuracy] [poisson] [scale] [memory] [ipopt]
 
-With no part named, all run. `ipopt` takes minutes, and `scale` needs 3 GB of memory. Times are
+With no part named, all run. `ipopt` takes minutes, and `memory` needs 7 GB. Times are
 wall-clock seconds of `solve` with its defaults, after a small solve has loaded the kernels.
 """
 
@@ -78,6 +78,29 @@ def accuracy(quick: bool) -> Rows:
             yield k, f"{alpha:.0e}", weighted, run.newton, run.krylov, f"{run.error:.0e}"
 
 
+def systems(quick: bool) -> Rows:
+    """The beam and the flow under refinement, with linear_solver="cg"."""
+    yield "problem", "k", "variables", "Newton", "Krylov", "s"
+    for name, sizes in (("beam", (32, 128)), ("cavity", (64, 256))):
+        for k in _cut(sizes, quick):
+            problem = largepen.gallery.load(name, k=k)
+            result = largepen.solve(problem, linear_solver="cg")
+            if not (result.success and is_solved(problem, result.x, result.y)):
+                raise SystemExit(f"{name} at k={k} was not solved: {result.message}")
+            work = result.iterations, result.cg_iterations, f"{result.seconds:.1f}"
+            yield name, k, f"{problem.n:,}", *work
+
+
+def memory(quick: bool) -> Rows:
+    """control2d with ten million variables, in a process of its own."""
+    yield "k", "variables", "Newton", "Krylov", "error", "GB", "s"
+    (k,) = _cut((2237,), quick)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        run = process.submit(measure, "control2d", k).result()
+    figures = f"{run.error:.0e}", f"{run.gigabytes:.2f}", f"{run.seconds:.1f}"
+    yield k, f"{run.variables:,}", run.newton, run.krylov, *figures
+
+
 def poisson(quick: bool) -> Rows:
     """The cost of control2d in pyamg Poisson solves to 1e-8, set-up included."""
     yield "k", "largepen s", "Poisson s", "ratio"
@@ -124,9 +147,9 @@ def _cut(sizes: tuple[int, ...], quick: bool) -> list[int]:
 
 
 PARTS: dict[str, Callable[[bool], Rows]] = {
-    # `scale` comes first, as a new process inherits its parent's peak memory on Linux.
+    # `scale` and `memory` come first, as a new process inherits its parent's peak memory on Linux.
     part.__name__: part
-    for part in (scale, counts, accuracy, poisson, ipopt)
+    for part in (scale, memory, counts, systems, accuracy, poisson, ipopt)
 }
 
 

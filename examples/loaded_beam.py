@@ -50,7 +50,9 @@ def beam_problem(cells: int) -> tuple[largepen.Problem, skfem.Basis, np.ndarray]
     return problem, basis, free
 
 
-def plot(problem: largepen.Problem, basis: skfem.Basis, free: np.ndarray, x: np.ndarray, path: str) -> None:
+def plot(
+    problem: largepen.Problem, basis: skfem.Basis, free: np.ndarray, x: np.ndarray, path: str
+) -> None:
     from matplotlib.figure import Figure
     from scipy.sparse.linalg import spsolve
 
@@ -61,10 +63,16 @@ def plot(problem: largepen.Problem, basis: skfem.Basis, free: np.ndarray, x: np.
     figure = Figure(figsize=(9, 2), layout="constrained")
     panels = figure.subplots(1, 2, sharey=True)
     for axes, title, moved, lift in zip(
-        panels, ("without forces", "with the best forces"), (sagging, held), (0 * force[1], force[1]), strict=True
+        panels,
+        ("without forces", "with the best forces"),
+        (sagging, held),
+        (0 * force[1], force[1]),
+        strict=True,
     ):
         limits = {"vmin": -FORCE_BOUND, "vmax": FORCE_BOUND}
-        colours = axes.tripcolor(*basis.mesh.p + moved, basis.mesh.t.T, lift, cmap="coolwarm", **limits)
+        colours = axes.tripcolor(
+            *basis.mesh.p + moved, basis.mesh.t.T, lift, cmap="coolwarm", **limits
+        )
         axes.set(title=title, aspect="equal", xticks=[], yticks=[], frame_on=False)
     figure.colorbar(colours, label="upward force")
     figure.savefig(path, dpi=80)

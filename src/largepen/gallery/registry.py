@@ -11,7 +11,15 @@ from typing import Any
 from largepen.problem.problem import Problem
 
 # Each of these modules lists its problems in __all__.
-FAMILIES = ("bounds", "equalities", "inequalities", "operators", "pde", "pde.systems", "semidefinite")
+FAMILIES = (
+    "bounds",
+    "equalities",
+    "inequalities",
+    "operators",
+    "pde",
+    "pde.systems",
+    "semidefinite",
+)
 
 
 def _builders() -> Iterator[tuple[str, Callable[..., Problem]]]:

@@ -15,7 +15,7 @@ from largepen.linalg.probing.preconditioners import preconditioner_on
 from largepen.linalg.probing.solver import ModelSolver
 from largepen.linalg.probing.structure import Kind, Structure
 from largepen.methods.handover import Apprentice, Guarded
-from largepen.methods.pde_structure import preconditioner_for, split_of
+from largepen.methods.pde_structure import note_unknown_pde, preconditioner_for, split_of
 from largepen.methods.run import Run
 from largepen.problem.model import Model, Point
 
@@ -66,6 +66,7 @@ def augmented_solver(run: Run, point: Point, hessian: Matrix) -> AugmentedSolver
         return Apprentice(run, ready, lambda: _modelled_solver(run, _latest(run, point.model)))
     direct = direct_solver(run, point, hessian)
     if direct is None:
+        note_unknown_pde(run, point)
         return _condensed_solver(run)
     if options.linear_solver == "ldl":
         return direct
@@ -170,6 +171,11 @@ class _GuardedMultigrid(Guarded):
             steps = self._direct[1].flops / (FLOPS_PER_ENTRY * len(jacobian.data))
             if steps < MOST_STEPS:
                 return Effort(steps, 0.0)
+        if not self._hinted:
+            self._run.note(
+                "multigrid is slow on this PDE. PDEHints(states=...) with the coordinates or the "
+                "near_null_space may help a solid, and a state_solver any other"
+            )
         # Plain CG would do worse than the poorest state solver.
         return Effort(MOST_STEPS, math.inf if self._hinted else USABLE_ERROR)
 

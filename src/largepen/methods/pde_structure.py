@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from largepen.arrays import Vector
+from largepen.arrays import Mask, Vector
 from largepen.linalg.matrices import SparseMatrix
 from largepen.linalg.multigrid import (
     BlockPreconditioner,
@@ -57,13 +57,29 @@ def split_of(run: Run, point: Point, stored: bool) -> Split | None:
     fewest, narrowest = BEATS_PLAIN_CG
     if stored:
         fewest, narrowest = BEATS_LDL if run.options.linear_solver == "auto" else BEATS_CHOLESKY_CG
-    stencils = np.diff(jacobian.indptr)[equalities]
-    if np.count_nonzero(stencils >= SHORTEST_STENCIL) < fewest:
+    if _stencil_count(jacobian, equalities) < fewest:
         return None
     split = find_split(jacobian, equalities, ~model.fixed)
     if split is None or len(split.states) < fewest or split.width < narrowest:
         return None
     return split
+
+
+def note_unknown_pde(run: Run, point: Point) -> None:
+    """Where plain CG is all that is left for what may be a PDE, say which hint would help."""
+    jacobian, equalities = point.jacobian, point.model.c_lower == point.model.c_upper
+    if isinstance(jacobian, SparseMatrix) and not run.space.distributed:
+        stencils = _stencil_count(jacobian, equalities)
+        if stencils >= BEATS_LDL[0] and run.options.preconditioner_name in ("auto", "multigrid"):
+            run.note(
+                f"no multigrid: {stencils:,} equalities couple several variables, but they are not "
+                "an elliptic system or a flow on a 2-D or 3-D grid. If they are a PDE, give "
+                "PDEHints(states=..., equations=...), and for waves a state_solver too"
+            )
+
+
+def _stencil_count(jacobian: SparseMatrix, equalities: Mask) -> int:
+    return int(np.count_nonzero(np.diff(jacobian.indptr)[equalities] >= SHORTEST_STENCIL))
 
 
 def preconditioner_for(run: Run, point: Point, split: Split) -> BlockPreconditioner:

@@ -30,8 +30,8 @@ def beam(k: int = 32, alpha: float = 10.0) -> Problem:
     sy, my, cy = _linear_elements(k, h)
     along, across = sp.kron(sx, my), sp.kron(mx, sy)
     mixed = lame * sp.kron(cx, cy.T) + shear * sp.kron(cx.T, cy)
-    blocks = (lame + 2 * shear) * along + shear * across, mixed, mixed.T
-    blocks += ((lame + 2 * shear) * across + shear * along,)
+    normal = lame + 2 * shear
+    blocks = normal * along + shear * across, mixed, mixed.T, normal * across + shear * along
     units = np.eye(4).reshape(4, 2, 2)
     stiffness = sum(sp.kron(b, csr_array(unit)) for b, unit in zip(blocks, units, strict=True))
     areas = np.kron(mx.sum(axis=1), my.sum(axis=1))
@@ -103,10 +103,16 @@ def _linear_elements(count: int, h: float) -> tuple[csr_array, csr_array, csr_ar
     first, second = (sp.eye_array(count, count + 1, k=k, format="csr") for k in (0, 1))
     slope, mean = (second - first) / h, (first + second) / 2
     stiffness = csr_array(h * slope.T @ slope)
-    return stiffness, csr_array(h * mean.T @ mean + h**2 / 12 * stiffness), csr_array(h * slope.T @ mean)
+    return (
+        stiffness,
+        csr_array(h * mean.T @ mean + h**2 / 12 * stiffness),
+        csr_array(h * slope.T @ mean),
+    )
 
 
-def _least_effort(name: str, weights: Vector, limits: Vector, *equation: Callable[..., object]) -> Problem:
+def _least_effort(
+    name: str, weights: Vector, limits: Vector, *equation: Callable[..., object]
+) -> Problem:
     """Minimise a weighted sum of squares. `equation` is c, its Jacobian, and the whole Hessian."""
     return Problem(
         lambda x: weights @ x**2 / 2,

@@ -26,7 +26,7 @@ class Aggregation:
     visits = 2
 
     def __init__(self, modes: Vector) -> None:
-        self._finest = modes, np.arange(len(modes), dtype=np.int32)
+        self._finest = self._next = modes, np.arange(len(modes), dtype=np.int32)
 
     def transfer(self, operator: csr_array, depth: int) -> Transfer | None:
         from pyamg.aggregation import fit_candidates

@@ -1,7 +1,7 @@
 """The near null space of a vector-valued operator: its translations and its rotations."""
 
 from itertools import combinations, permutations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -25,22 +25,29 @@ class Geometry(NamedTuple):
     modes: Vector | None = None
 
     def of(self, states: slice | Indices) -> "Geometry":
-        return Geometry(*(None if known is None else known[states] for known in self))
+        parts: list[Any] = [None if known is None else known[states] for known in self]
+        return Geometry(*parts)
 
 
 def coarsening_for(operator: csr_array, told: Geometry) -> Coarsening:
     """Classical for a scalar operator, and else aggregation of its near null space."""
+    modes = near_null_space(operator, told)
+    return Classical() if modes is None else Aggregation(modes)
+
+
+def near_null_space(operator: csr_array, told: Geometry) -> Vector | None:
+    """A column for each mode, or None for a scalar operator."""
     if told.modes is not None:
-        return Aggregation(told.modes)
+        return told.modes
     component = find_components(operator) if told.component is None else told.component
     if component is None or not component.any():
-        return Classical()
+        return None
     shifts = translations(component)
     if told.coordinates is not None and told.coordinates.shape[1] == shifts.shape[1]:
         turns = _rotations(operator, shifts, told.coordinates)
     else:
         turns = _slow_errors(operator, shifts)
-    return Aggregation(np.hstack((shifts, turns)))
+    return np.hstack((shifts, turns))
 
 
 def _rotations(operator: csr_array, shifts: Vector, coordinates: Vector) -> Vector:

@@ -11,7 +11,10 @@ Pairs = tuple[Positions, Positions]
 
 MATCHING_ROUNDS = 4
 WEAKEST_DIAGONAL = 0.3  # relative to the largest entry of its row
+SMALLEST_SHARE = 0.03  # of its row: a flatter row is a mean, and has no diagonal
 BALANCING_SWEEPS = 20
+SHORT_STENCIL = 7
+NEGLIGIBLE = 1e-12  # beside its row: what is left of a zero after assembly
 
 
 def match(matrix: csr_array, columns: Mask) -> Pairs:
@@ -29,7 +32,7 @@ def match(matrix: csr_array, columns: Mask) -> Pairs:
         sizes.data *= free[sizes.indices]
         choice, largest, total = _leaders(sizes)
         least = WEAKEST_DIAGONAL * largest if least is None else least
-        bidders = np.flatnonzero(largest > least)
+        bidders = np.flatnonzero((largest > least) & (largest > SMALLEST_SHARE * total))
         share = largest[bidders] / total[bidders]
         ratio = lengths[waiting[bidders]] / column_lengths[choice[bidders]]
         claim = np.where(share == 1, 1.0, share * np.minimum(ratio, 1 / ratio))
@@ -45,10 +48,15 @@ def match(matrix: csr_array, columns: Mask) -> Pairs:
 def balanced(matrix: csr_array, columns: Mask) -> csr_array:
     """The matrix with its columns scaled by Sinkhorn's method, which forgets their units.
 
-    The entries of each row and each column get the mean size 1. A diagonal then stands out.
+    Rows and columns get equal sums, so that a diagonal stands out. Short ones get less, or the few
+    entries of a pressure in a corner would stand out too.
     """
     sizes, scale = abs(matrix), 1.0 * columns
-    in_row, in_column = sizes.sign() @ scale, columns * sizes.sign().sum(axis=0)
+    counted = diags_array(reciprocal(sizes @ scale)) @ sizes > NEGLIGIBLE
+    in_row, in_column = (
+        np.minimum(count, SHORT_STENCIL)
+        for count in (counted @ scale, columns * counted.sum(axis=0))
+    )
     for _ in range(BALANCING_SWEEPS):
         scale = in_column * reciprocal(sizes.T @ (in_row * reciprocal(sizes @ scale)))
     return csr_array(matrix @ diags_array(scale))

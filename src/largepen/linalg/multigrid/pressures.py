@@ -40,8 +40,10 @@ def _displace_unlike_rows(matrix: csr_array, pairs: Pairs, rows: Mask) -> Pairs:
     seeking = rows.copy()
     seeking[equations[~doubtful]] = False
     seekers, offered = np.flatnonzero(seeking), np.flatnonzero(doubtful)
-    sides = (_unit_rows(side[:, ~doubtful]) for side in (roots[seekers], mirror[offered]))
-    i, j = _parallel_rows(*sides, least=MIRRORED)
+    wanted, mirrored = (
+        _unit_rows(side[:, ~doubtful]) for side in (roots[seekers], mirror[offered])
+    )
+    i, j = _parallel_rows(wanted, mirrored, MIRRORED)
     found = seekers[i], states[offered[j]]
     meet = _entries(matrix, found) != 0
     return _overruled(pairs, (found[0][meet], found[1][meet]))

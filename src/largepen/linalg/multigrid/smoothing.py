@@ -52,9 +52,10 @@ class Level:
             )
 
         self._lower, self._upper = part((offsets < 0) & ~across), part((offsets > 0) & ~across)
-        starts, *entries = part(across)
+        crossing = part(across)
+        starts = crossing[0]
         self._border = np.flatnonzero(np.diff(starts))
-        self._across = np.append(starts[self._border], starts[-1:]), *entries
+        self._across = np.append(starts[self._border], starts[-1:]), *crossing[1:]
         self.pivots = np.zeros((size, 3))
         self.rhs, self.x, self._spare = (np.zeros((size, 2)) for _ in range(3))
 
@@ -140,19 +141,19 @@ def _sweep(
         x[i, 0] = y + (scale * f) * r + (scale * k) * s
         x[i, 1] = p + (scale * k) * r - (scale * g) * s
     for step in range(stop - start):
-        i = np.uint32(stop - 1 - step)
-        r, s, last = spare[i, 0], spare[i, 1], u_start[i + 1] - 1
-        rest_r, rest_s = rhs[i, 0] - r, rhs[i, 1] - s
-        for back in range(u_start[i + 1] - u_start[i]):  # the newest neighbour comes last
-            entry = np.uint32(last - back)
-            j = np.uint32(u_index[entry])
-            r -= u_transposed[entry] * x[j, 1]
-            s -= u_forward[entry] * x[j, 0]
-        g, k, f = pivots[i, 0], pivots[i, 1], pivots[i, 2]
+        row = np.uint32(stop - 1 - step)
+        r, s, last = spare[row, 0], spare[row, 1], u_start[row + 1] - 1
+        rest_r, rest_s = rhs[row, 0] - r, rhs[row, 1] - s
+        for back in range(u_start[row + 1] - u_start[row]):  # the newest neighbour comes last
+            at = np.uint32(last - back)
+            j = np.uint32(u_index[at])
+            r -= u_transposed[at] * x[j, 1]
+            s -= u_forward[at] * x[j, 0]
+        g, k, f = pivots[row, 0], pivots[row, 1], pivots[row, 2]
         scale = (1 - damping) / (g * f + k * k)
-        x[i, 0] = y = damping * x[i, 0] + (scale * f) * r + (scale * k) * s
-        x[i, 1] = p = damping * x[i, 1] + (scale * k) * r - (scale * g) * s
-        spare[i, 0], spare[i, 1] = rest_r + r - g * y - k * p, rest_s + s - k * y + f * p
+        x[row, 0] = y = damping * x[row, 0] + (scale * f) * r + (scale * k) * s
+        x[row, 1] = p = damping * x[row, 1] + (scale * k) * r - (scale * g) * s
+        spare[row, 0], spare[row, 1] = rest_r + r - g * y - k * p, rest_s + s - k * y + f * p
 
 
 @kernel

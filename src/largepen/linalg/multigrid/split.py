@@ -8,7 +8,7 @@ from scipy.sparse import csr_array, diags_array
 
 from largepen.arrays import Mask
 from largepen.linalg.matrices import SparseMatrix
-from largepen.linalg.multigrid.pairing import Pairs, Positions, balanced, match
+from largepen.linalg.multigrid.pairing import Pairs, Positions, balanced, match, reciprocal
 from largepen.linalg.multigrid.pressures import with_pressures
 
 LONGEST_STENCIL = 600  # a longer row is an integral, not a differential equation
@@ -49,12 +49,14 @@ def find_split(
     matrix = jacobian.to_scipy()
     lengths = np.diff(jacobian.indptr)
     rows = equalities & (lengths <= LONGEST_STENCIL)
-    first = None
-    for equations, states in _pairings(matrix, rows, candidates):
-        first = first or (equations, states)
-        if split := _checked(matrix, equations, states, (rows, candidates), insist=False):
-            return split
-    return _checked(matrix, *first, (rows, candidates), insist=True) if first and insist else None
+    pairings, pool = _pairings(matrix, rows, candidates), (rows, candidates)
+    first = next(pairings)
+    split = _checked(matrix, *first, pool, insist=False)
+    while _is_doubtful(split, rows) and (pairs := next(pairings, None)):
+        other = _checked(matrix, *pairs, pool, insist=False)
+        if other and (split is None or other.pressures > split.pressures):
+            split = other
+    return _checked(matrix, *first, pool, insist=True) if insist and split is None else split
 
 
 def paired_split(jacobian: SparseMatrix, equations: Positions, states: Positions) -> Split | None:
@@ -64,6 +66,11 @@ def paired_split(jacobian: SparseMatrix, equations: Positions, states: Positions
     m, n = matrix.shape
     others = np.isin(np.arange(m), equations), np.isin(np.arange(n), states)
     return _checked(matrix, equations[meet], states[meet], others, insist=True)
+
+
+def _is_doubtful(split: Split | None, rows: Mask) -> bool:
+    """A flow that leaves rows over may have lost a few of them to its pressures."""
+    return split is None or (split.pressures > 0 and len(split.equations) < rows.sum())
 
 
 def _pairings(matrix: csr_array, rows: Mask, candidates: Mask) -> Iterator[Pairs]:
@@ -111,14 +118,15 @@ def _checked(
     equations, states = equations[order], states[order]
     if len(pressures):
         divergence = abs(matrix[continuity][:, states])
-        order = np.argsort(divergence @ np.arange(len(states)) / divergence.sum(axis=1))
+        centres = divergence @ np.arange(len(states)) * reciprocal(divergence.sum(axis=1))
+        order = np.argsort(centres)[np.count_nonzero(centres == 0) :]  # some hold only the walls
         equations, states = (
             np.append(equations, continuity[order]),
             np.append(states, pressures[order]),
         )
     if not insist and _coupling_rows(matrix, equations) > MOST_COUPLING_ROWS:
         return None
-    return Split(equations, states, width, len(pressures))
+    return Split(equations, states, width, len(states) - len(coupled))
 
 
 def _operator(
