@@ -112,10 +112,12 @@ def test_an_opti_is_read_again_for_each_solve():
     first = x[:, 0] == start
     opti.minimize(weight * ca.sumsqr(x[:, 1:] - x[:, :-1]) + ca.sumsqr(x[:, -1] ** 2 - 1))
     opti.subject_to(first)
+    problem = largepen.from_casadi(opti)
+    with pytest.raises(RuntimeError, match="unset value"):
+        largepen.solve(problem)
     opti.set_value(ca.vertcat(start, weight, unused), [0.1, 1, 7])
     opti.set_initial(x, 1)
     opti.solver("ipopt", QUIET)
-    problem = largepen.from_casadi(opti)
     for change in (
         lambda: None,
         lambda: opti.set_value(ca.vertcat(start, weight), [-0.1, 0.2]),

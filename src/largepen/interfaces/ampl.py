@@ -74,7 +74,7 @@ def solve_stub(stub: str, options: Mapping[str, Any]) -> Result | None:
     try:
         model = read_model(file, bool(relax))
     except CrossedBounds as error:
-        solution = Solution(f"{title}infeasible: {error.cause}", RESULT_CODES[Status.INFEASIBLE])
+        solution = Solution(f"{title}infeasible, as {error.cause}", RESULT_CODES[Status.INFEASIBLE])
         header = read_header(read_bytes(file))
     else:
         if not warm:
@@ -83,13 +83,7 @@ def solve_stub(stub: str, options: Mapping[str, Any]) -> Result | None:
             model.problem.scaling_factors = None
         result, header = solve(model.problem, **settings), model.header
         result.notes += note_on(ignored)
-        lines = [
-            f"{title}{result.status}: {result.message}",
-            f"objective {result.fun:.15g}, {result.iterations} iterations",
-            *note_on(ignored),
-        ]
-        message = "\n".join(lines).replace(", or continue with warm_start=result", "")
-        code = RESULT_CODES[result.status]
+        message, code = title + _message(result, ignored), RESULT_CODES[result.status]
         solution = Solution.at(model, message, code, result.x, result.y, result.z)
     with replacing(answer) as stream:
         stream.write(solution.text(header).encode())
@@ -97,6 +91,13 @@ def solve_stub(stub: str, options: Mapping[str, Any]) -> Result | None:
         for line in [solution.message] if result is None else note_on(ignored):
             print(line)
     return result
+
+
+def _message(result: Result, ignored: list[str]) -> str:
+    """Without advice that only Python can follow, and without colons, which Pyomo escapes."""
+    text = result.message.replace(", or continue with warm_start=result", "").replace(":", ",")
+    totals = f"objective {result.fun:.15g}, {result.iterations} iterations"
+    return "\n".join([f"{result.status}. {text}", totals, *note_on(ignored)])
 
 
 def _value(given: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -115,15 +116,15 @@ class OptiProblem(CasadiProblem):
         self._symbols = baked.x, baked.p, baked.lam_g
         self._data = ca.vertcat(baked.x, baked.p, baked.lbg, baked.ubg, baked.lam_g)
         super().__init__({key: getattr(baked, key) for key in "xpfg"}, **settings)
-        self._read_values()
+        with suppress(RuntimeError):  # a parameter need not have its value until the solve
+            self._read_values()
 
     def refresh(self) -> None:
         """Take the Opti's first values, parameters and bounds, or all of it if it has changed."""
         parts = _parts_of(self._opti)
-        if len(parts) == len(self._parts) and all(map(ca.is_equal, parts, self._parts)):
-            self._read_values()
-        else:
+        if len(parts) != len(self._parts) or not all(map(ca.is_equal, parts, self._parts)):
             OptiProblem.__init__(self, self._opti, **self._settings)
+        self._read_values()
 
     def _read_values(self) -> None:
         values = self._opti.value(self._data, self._opti.initial())
