@@ -19,7 +19,7 @@ import largepen
 LENGTH = 6
 ALPHA = 1e-2
 YOUNG, POISSON = 1000.0, 0.3
-FORCE_BOUND = 0.3
+FORCE_BOUND = 0.8
 
 
 def beam_problem(cells: int) -> tuple[largepen.Problem, skfem.Basis, np.ndarray]:

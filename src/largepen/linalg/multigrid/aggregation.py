@@ -10,7 +10,7 @@ from largepen.linalg.multigrid.hierarchy import SLOWEST_COARSENING
 from largepen.linalg.multigrid.smoothing import COARSEST_SIZE
 from largepen.linalg.multigrid.transfer import Transfer
 
-STRONG = 0.2  # beside the strongest couplings of its two ends; halved on each coarser grid
+STRONG = 0.1  # beside the strongest couplings of its two ends; halved on each coarser grid
 POWER_STEPS = 12
 
 

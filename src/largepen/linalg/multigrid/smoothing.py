@@ -34,7 +34,7 @@ class Level:
         # This is 0 for pure diffusion, and 1 for pure upwind convection.
         skew = float(np.abs(forward - transposed).sum() / (2 * np.abs(self.diagonal).sum()))
         self._damping = CONVECTIVE_DAMPING * min(skew, 1.0)
-        self._work = 2 * len(forward)
+        self._work = len(forward)
         chunks, lengths = chunk_count(self._work), np.diff(indptr)
         ends = np.arange(chunks + 1) * size // chunks
         chunk = np.arange(chunks, dtype=np.int8).repeat(np.diff(ends))
@@ -92,7 +92,7 @@ class Level:
 
     def _subtract_across(self, out: Vector) -> None:
         rows = out[self._border]
-        split_range(_subtract, len(rows), 2 * len(self._across[1]), self._across, self.x, rows)
+        split_range(_subtract, len(rows), len(self._across[1]), self._across, self.x, rows)
         out[self._border] = rows
 
 
