@@ -156,8 +156,8 @@ def test_the_finite_element_examples():
         assert_same_forces(problem, solve_by_multigrid(problem).x)
 
 
-def test_an_open_flow_on_a_skewed_mesh():
-    """On such a boundary a momentum row's largest entry may lie off its diagonal."""
+def test_a_flow_on_a_skewed_mesh():
+    """On an open boundary a momentum row's largest entry may lie off its diagonal."""
     skfem = pytest.importorskip("skfem")
     from skfem.helpers import ddot, div, sym_grad
 
@@ -175,3 +175,8 @@ def test_an_open_flow_on_a_skewed_mesh():
             sp.block_array([[viscosity * a[free][:, free], d.T[free]], [d[:, free], None]])
         )
         assert split.pressures == 17**2 and np.array_equal(split.equations, split.states)
+
+    # All walls, with their rows kept as those of the identity.
+    walls = sp.diags_array(1.0 * np.isin(np.arange(basis.N), basis.get_dofs().all()))
+    split = split_of(sp.block_array([[a - walls @ a + walls, d.T - walls @ d.T], [d, None]]))
+    assert split.pressures == 17**2 and len(split.states) == 2 * 31**2 + 17**2

@@ -4,7 +4,6 @@ import numpy as np
 import scipy.sparse
 
 from largepen.arrays import Vector
-from largepen.linalg.augmented import SolverUnfit
 from largepen.linalg.matrices import Matrix, SparseMatrix
 from largepen.linalg.multigrid.hierarchy import Hierarchy
 from largepen.linalg.multigrid.modes import Geometry, coarsening_for
@@ -14,7 +13,7 @@ WIDEST_SCALING = 1e12  # beyond this, symmetry would come from the exponentials 
 
 
 class CoupledMultigrid:
-    """A `StateAdjointInverse` by one V-cycle.
+    """A `StateAdjointInverse` by one cycle.
 
     Parameters
     ----------
@@ -48,10 +47,7 @@ class CoupledMultigrid:
 
     def update(self, operator: Matrix, g: Vector, f: Vector, typical_g: float) -> None:
         assert isinstance(operator, SparseMatrix)
-        weighted = self._weighted(operator)
-        if not (weighted.to_scipy().diagonal() > 0).all():
-            raise SolverUnfit("the state operator has lost its diagonal")
-        self._hierarchy.update(weighted, g, f)
+        self._hierarchy.update(self._weighted(operator), g, f)
 
     def solve(self, r: Vector, s: Vector) -> tuple[Vector, Vector]:
         return self._hierarchy.solve(r, s)

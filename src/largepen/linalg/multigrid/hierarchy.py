@@ -11,6 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from largepen.arrays import Vector
+from largepen.linalg.augmented import SolverUnfit
 from largepen.linalg.matrices import SparseMatrix
 from largepen.linalg.multigrid.smoothing import COARSEST_SIZE, ROUND_OFF, Level
 from largepen.linalg.multigrid.transfer import Transfer
@@ -61,6 +62,8 @@ class Hierarchy:
 
     def update(self, operator: SparseMatrix, g: Vector, f: Vector) -> None:
         diagonal = operator.to_scipy().diagonal()
+        if not (diagonal > 0).all():
+            raise SolverUnfit("the state operator has lost its diagonal")
         # One product shows whether an entry off the diagonal has changed, without a copy of K.
         probe = np.random.default_rng(0).random(len(diagonal))
         couplings = operator.dot(probe) - diagonal * probe

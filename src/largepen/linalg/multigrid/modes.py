@@ -52,7 +52,7 @@ def near_null_space(operator: csr_array, told: Geometry) -> Vector | None:
 
 def _rotations(operator: csr_array, shifts: Vector, coordinates: Vector) -> Vector:
     """The components may follow the axes in any order. In the right one, rotations cost least."""
-    places = (coordinates - coordinates.mean(axis=0)) / np.ptp(coordinates)
+    places = (coordinates - coordinates.mean(axis=0)) / (np.ptp(coordinates) or 1.0)
 
     def about(axes: tuple[int, ...]) -> Vector:
         x, planes = places[:, axes], combinations(range(len(axes)), 2)

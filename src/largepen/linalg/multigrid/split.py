@@ -8,7 +8,7 @@ from scipy.sparse import csr_array, diags_array
 
 from largepen.arrays import Mask
 from largepen.linalg.matrices import SparseMatrix
-from largepen.linalg.multigrid.pairing import Pairs, Positions, balanced, match, reciprocal
+from largepen.linalg.multigrid.pairing import Pairs, Positions, balanced, match
 from largepen.linalg.multigrid.pressures import with_pressures
 
 LONGEST_STENCIL = 600  # a longer row is an integral, not a differential equation
@@ -105,28 +105,23 @@ def _checked(
     operator, coupled = _operator(matrix, equations, states)
     if not len(coupled) or not (insist or _is_elliptic(operator, coupled)):
         return None
-    continuity = pressures = states[:0]
-    if np.count_nonzero(pool[0] & (np.diff(matrix.indptr) > 1)) > len(coupled) + MOST_COUPLING_ROWS:
-        pairs, (continuity, pressures) = with_pressures(matrix, (equations, states), *pool)
-    if len(pressures):
-        equations, states = pairs
-        operator, coupled = _operator(matrix, equations, states)
-    if len(coupled) < len(states):
-        operator = operator[coupled][:, coupled]
-        equations, states = equations[coupled], states[coupled]
+    rows, columns = (mask.copy() for mask in pool)
+    rows[np.delete(equations, coupled)] = columns[np.delete(states, coupled)] = False
+    pairs, flow = (equations[coupled], states[coupled]), (equations[:0], states[:0])
+    if np.count_nonzero(rows & (np.diff(matrix.indptr) > 1)) > len(coupled) + MOST_COUPLING_ROWS:
+        velocities, flow = with_pressures(matrix, pairs, rows, columns)
+        pairs = velocities if len(flow[0]) else pairs
+    if len(coupled) < len(states) or len(flow[0]):
+        operator = _operator(matrix, *pairs)[0]
     order, width = _fronts(operator)
-    equations, states = equations[order], states[order]
-    if len(pressures):
-        divergence = abs(matrix[continuity][:, states])
-        centres = divergence @ np.arange(len(states)) * reciprocal(divergence.sum(axis=1))
-        order = np.argsort(centres)[np.count_nonzero(centres == 0) :]  # some hold only the walls
-        equations, states = (
-            np.append(equations, continuity[order]),
-            np.append(states, pressures[order]),
-        )
+    equations, states = pairs[0][order], pairs[1][order]
+    if len(flow[0]):  # in the order of their velocities
+        divergence = abs(matrix[flow[0]][:, states])
+        order = np.argsort(divergence @ np.arange(len(states)) / divergence.sum(axis=1))
+        equations, states = np.append(equations, flow[0][order]), np.append(states, flow[1][order])
     if not insist and _coupling_rows(matrix, equations) > MOST_COUPLING_ROWS:
         return None
-    return Split(equations, states, width, len(states) - len(coupled))
+    return Split(equations, states, width, len(flow[0]))
 
 
 def _operator(
