@@ -3,8 +3,13 @@
 from operator import itemgetter
 from typing import Any
 
+import numpy as np
+
 from largepen.arrays import Vector
 from largepen.elements.graph import Graph
+from largepen.linalg import threads
+
+SHORTEST_CHUNK = 16_000  # uses; NumPy frees the other threads only within each operation
 
 
 class Tape:
@@ -40,7 +45,26 @@ class Tape:
         self._outputs = [[register[node] for node in nodes] for nodes in outputs]
 
     def evaluate(self, order: int, state: list[Any], out: Vector) -> list[Any]:
-        registers = state.copy() if order else state + self._spare
+        """Many uses are split into chunks for the cores, and then each has its own registers."""
+        uses = out.shape[1]
+        operations = sum(map(len, self._steps)) if uses >= 2 * SHORTEST_CHUNK else 0
+        work = uses * min(operations, threads.MIN_WORK_PER_CHUNK // SHORTEST_CHUNK)
+        if work < 2 * threads.MIN_WORK_PER_CHUNK:
+            return self._run(order, state.copy() if order else state + self._spare, out)
+
+        def run_chunk(start: int, stop: int) -> tuple[int, list[Any]]:
+            if order:
+                registers = dict(state)[start].copy()
+            else:
+                registers = [
+                    r[start:stop] if np.size(r) == uses else r for r in state + self._spare
+                ]
+            with np.errstate(all="ignore"):  # each thread has its own
+                return start, self._run(order, registers, out[:, start:stop])
+
+        return threads.split_range(run_chunk, uses, work)
+
+    def _run(self, order: int, registers: list[Any], out: Vector) -> list[Any]:
         for operation, fetch, target in self._steps[order]:
             registers[target] = operation(*fetch(registers))
         for row, source in enumerate(self._outputs[order]):
