@@ -43,7 +43,8 @@ lint: $(VENV)/test-installed
 	$(BIN)/mypy
 
 bench: $(VENV)/test-installed
-	$(BIN)/python benchmarks/compare.py
+	$(BIN)/python -m pip install -q -e '.[peers]'
+	$(BIN)/python benchmarks/compare.py --solvers largepen ipopt uno pounce trust-constr
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,7 +1,7 @@
-"""Run largepen, Ipopt and SciPy's trust-constr side by side on a folder of SIF files.
+"""Run largepen, Ipopt, Uno, POUNCE and trust-constr side by side, on SIF files or the gallery.
 
 All are judged by the test in optimality.py, whatever they claim. Writes results.jsonl, table.md
-and profile.svg (a Dolan-More performance profile). Needs: pip install '.[bench]'
+and profile.svg (a Dolan-More performance profile). Needs: pip install '.[bench,peers]'
 """
 
 import argparse
@@ -14,11 +14,12 @@ from pathlib import Path
 
 from comparison_report import Outcome, draw_profile, problem_table, summary_table
 from optimality import TOLERANCE, kkt_errors
-from peers import SOLVERS
+from peers import MODULES, SOLVERS
 
 import largepen
 
 ROOT = Path(__file__).resolve().parent.parent
+DEFAULT_SOLVERS = ["largepen", "ipopt", "trust-constr"]
 OVERRUN = 1.5  # times the limit, after which a run has failed
 GRACE_SECONDS = 30.0  # for reading and compiling, before a silent worker is killed
 REPEAT_SECONDS = 5.0  # a slower run is not worth repeating
@@ -26,10 +27,15 @@ REPEAT_SECONDS = 5.0  # a slower run is not worth repeating
 
 @dataclass
 class Case:
-    """A SIF file, and the values of its parameters."""
+    """A SIF file or a gallery problem's name, and the values of its parameters."""
 
     path: Path
     params: dict
+
+    def load(self) -> largepen.Problem:
+        if self.path.suffix:
+            return largepen.read_sif(self.path, params=self.params)
+        return largepen.gallery.load(self.path.name, **self.params)
 
 
 def list_cases(folder: Path, listing: Path | None, only: list[str] | None) -> list[Case]:
@@ -53,7 +59,7 @@ def measure(case: Case, solver: str, time_limit: float, repeats: int) -> Outcome
     """Solve a freshly read problem `repeats` times, and judge the quickest run."""
     runs = []
     while len(runs) < repeats and not (runs and runs[-1].seconds > min(REPEAT_SECONDS, time_limit)):
-        problem = largepen.read_sif(case.path, params=case.params)
+        problem = case.load()
         runs.append(SOLVERS[solver](problem, time_limit))
     run = min(runs, key=lambda run: run.seconds)
     violation, optimality = kkt_errors(problem, run.x, run.y)
@@ -121,7 +127,8 @@ def _parser() -> argparse.ArgumentParser:
     add("folder", nargs="?", type=Path, default=ROOT / "problems" / "cutest_like")
     add("--list", type=Path, help='lines like {"name": "DTOC3", "params": {"N": 5000}}')
     add("--only", nargs="+", metavar="NAME")
-    add("--solvers", nargs="+", choices=list(SOLVERS), default=list(SOLVERS))
+    add("--gallery", nargs="+", metavar="NAME", choices=largepen.gallery.names(), default=[])
+    add("--solvers", nargs="+", choices=list(SOLVERS), default=DEFAULT_SOLVERS)
     add("--time-limit", type=float, default=60.0, help="seconds a solve (default 60)")
     add("--repeats", type=int, default=2, help="runs, of which the quickest counts (default 2)")
     add("--output", type=Path, default=ROOT / "benchmarks" / "results", help="a folder")
@@ -133,11 +140,12 @@ def main(argv: list[str] | None = None) -> None:
     args = parser.parse_args(argv)
     if args.repeats < 1 or not args.time_limit > 0:
         parser.error("--repeats and --time-limit must be positive")
-    for module in ["matplotlib"] + ["cyipopt"] * ("ipopt" in args.solvers):
+    for module in ["matplotlib"] + [MODULES[name] for name in args.solvers if name in MODULES]:
         if find_spec(module) is None:
-            parser.error(f"{module} is missing: pip install '.[bench]'")
+            parser.error(f"{module} is missing: pip install '.[bench,peers]'")
     try:
-        cases = list_cases(args.folder, args.list, args.only)
+        cases = [Case(Path(name), {}) for name in args.gallery]
+        cases = cases or list_cases(args.folder, args.list, args.only)
     except (ValueError, OSError) as error:
         parser.error(str(error))
 

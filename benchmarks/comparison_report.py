@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 
-SHIFT = 0.1  # seconds added to each time in a mean ratio, so that tiny problems do not decide it
 SAME_OBJECTIVE = 1e-4  # relative
 
 
@@ -51,9 +50,9 @@ def performance_ratios(times: np.ndarray) -> np.ndarray:
     return times / np.where(np.isfinite(best), best, 1.0)
 
 
-def _mean_ratio(first: np.ndarray, other: np.ndarray, shift: float) -> str:
+def _mean_ratio(first: np.ndarray, other: np.ndarray) -> str:
     both = np.isfinite(first) & np.isfinite(other)
-    logarithms = np.log((first[both] + shift) / (other[both] + shift))
+    logarithms = np.log(first[both] / other[both])
     return f"{np.exp(logarithms.mean()):.3f}" if both.any() else "-"
 
 
@@ -71,14 +70,13 @@ def summary_table(results: Results) -> str:
                 f"{len(solved)} of {len(results)}",
                 str(sum(_at_best_objective(row, solver) for row in results)),
                 str(fastest[k]),
-                _mean_ratio(times[:, 0], times[:, k], 0.0),
-                _mean_ratio(times[:, 0], times[:, k], SHIFT),
+                _mean_ratio(times[:, 0], times[:, k]),
                 f"{np.mean(shares):.0%}" if shares else "-",
             ]
         )
     ratio = f"{solvers[0]}'s time over this"
     header = ["solver", "solved", "at the best objective", "fastest", ratio]
-    return _markdown([*header, f"with {SHIFT} s added", "mean share in callbacks"], rows)
+    return _markdown([*header, "mean share in callbacks"], rows)
 
 
 def problem_table(results: Results) -> str:

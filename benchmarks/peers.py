@@ -28,6 +28,7 @@ IPOPT_OPTIONS = {
     "dual_inf_tol": 1e-6,
     "bound_relax_factor": 1e-10,
 }
+UNO_OPTIONS = {"linear_solver": "MUMPS", "logger": "SILENT", "max_iterations": MAX_ITERATIONS}
 
 
 @dataclass
@@ -105,14 +106,69 @@ def solve_with_ipopt(problem: Any, time_limit: float, **options: Any) -> Run:
     """Ipopt with MUMPS. The Jacobian and the Hessian must be sparse and keep one pattern."""
     import cyipopt
 
+    return _solve_as_ipopt(cyipopt.Problem, problem, time_limit, options)
+
+
+def solve_with_pounce(problem: Any, time_limit: float, **options: Any) -> Run:
+    """POUNCE, which takes Ipopt's callbacks and options."""
+    import pounce
+
+    def build(n: int, m: int, callbacks: Any, *limits: np.ndarray) -> Any:
+        named = dict(zip(("lb", "ub", "cl", "cu"), limits, strict=True))
+        return pounce.Problem(n=n, m=m, problem_obj=callbacks, **named)
+
+    return _solve_as_ipopt(build, problem, time_limit, options)
+
+
+def _solve_as_ipopt(build: Callable, problem: Any, time_limit: float, options: dict) -> Run:
     watch = Stopwatch()
     callbacks = _ipopt_callbacks(problem, watch)
     limits = problem.lower, problem.upper, problem.c_lower, problem.c_upper
-    ipopt = cyipopt.Problem(problem.n, problem.m, callbacks, *limits)
+    ipopt = build(problem.n, problem.m, callbacks, *limits)
     for name, value in (IPOPT_OPTIONS | {"max_wall_time": float(time_limit)} | options).items():
         ipopt.add_option(name, value)
     x, info = ipopt.solve(problem.x0)
     return watch.finish(x, info["mult_g"], callbacks.iterations)
+
+
+def solve_with_uno(problem: Any, time_limit: float) -> Run:
+    """Uno's interior-point preset, with MUMPS."""
+    import unopy
+
+    watch = Stopwatch()
+    callbacks = _ipopt_callbacks(problem, watch)
+
+    def filling(function: Callable) -> Callable:
+        def call(x: Any, out: Any) -> None:
+            out[:] = function(np.array(x))
+
+        return call
+
+    def hessian(x: Any, objective_weight: float, y: Any, out: Any) -> None:
+        out[:] = callbacks.hessian(np.array(x), np.array(y), objective_weight)
+
+    model = unopy.Model(unopy.PROBLEM_NONLINEAR, problem.n, unopy.ZERO_BASED_INDEXING)
+    model.set_variables_lower_bounds(problem.lower.tolist())
+    model.set_variables_upper_bounds(problem.upper.tolist())
+    model.set_initial_primal_iterate(problem.x0.tolist())
+    model.set_objective(
+        unopy.MINIMIZE, lambda x: callbacks.objective(np.array(x)), filling(callbacks.gradient)
+    )
+    if problem.m:
+        rows, columns = (index.tolist() for index in callbacks.jacobianstructure())
+        ranges = problem.c_lower.tolist(), problem.c_upper.tolist()
+        values, entries = filling(callbacks.constraints), filling(callbacks.jacobian)
+        model.set_constraints(problem.m, values, *ranges, len(rows), rows, columns, entries)
+    rows, columns = (index.tolist() for index in callbacks.hessianstructure())
+    model.set_lagrangian_hessian(len(rows), unopy.LOWER_TRIANGLE, rows, columns, hessian)
+    model.set_lagrangian_sign_convention(unopy.MULTIPLIER_POSITIVE)
+    solver = unopy.UnoSolver()
+    solver.set_preset("ipopt")
+    for name, value in (UNO_OPTIONS | {"time_limit": float(time_limit)}).items():
+        solver.set_option(name, value)
+    result = solver.optimize(model)
+    x, y = np.array(result.primal_solution), np.array(result.constraint_dual_solution)
+    return watch.finish(x[: problem.n], y[: problem.m], result.number_iterations)
 
 
 def solve_with_trust_constr(problem: Any, time_limit: float) -> Run:
@@ -155,5 +211,8 @@ def solve_with_trust_constr(problem: Any, time_limit: float) -> Run:
 SOLVERS = {
     "largepen": solve_with_largepen,
     "ipopt": solve_with_ipopt,
+    "uno": solve_with_uno,
+    "pounce": solve_with_pounce,
     "trust-constr": solve_with_trust_constr,
 }
+MODULES = {"ipopt": "cyipopt", "uno": "unopy", "pounce": "pounce"}  # that each peer needs

@@ -48,10 +48,27 @@ def test_the_minimum_tends_to_the_stated_limit(name):
     assert result.fun == pytest.approx(LIMITS[name], rel=2e-5)
 
 
-@pytest.mark.parametrize("name", [*SOLUTIONS, *LIMITS])
+@pytest.mark.parametrize("name", [*SOLUTIONS, *LIMITS, "rocket"])
 def test_derivatives_are_right(name):
     report = largepen.check_derivatives(gallery.load(name, n=N))
     assert report.ok, report
+
+
+def test_a_rocket_without_drag_reaches_the_stated_height():
+    result = largepen.solve(gallery.rocket(400, drag=0.0))
+    assert -result.fun == pytest.approx(2 / 3 - 4 / 3 * np.log(2) + 2 * np.log(2) ** 2, rel=1e-4)
+
+
+def test_the_grid_obeys_kirchhoff():
+    problem = gallery.power_flow(k=3)
+    assert largepen.check_derivatives(gallery.power_flow(3, shift=0.2)).ok
+    x = largepen.solve(problem).x
+    voltage = (x[9:18] * np.exp(1j * x[:9])).reshape(3, 3)
+    loads = (1 + 0.3j) * np.sum(0.3 + 0.1 * np.cos(np.arange(9) ** 2))
+    impedance = (0.2 + 1j) * (0.04 + 0.02 * np.sin(np.arange(12) ** 2))
+    current = np.r_[np.diff(voltage, axis=1).ravel(), np.diff(voltage, axis=0).ravel()] / impedance
+    generated = x[18:21].sum() + 1j * x[21:].sum()
+    assert generated == pytest.approx(loads + impedance @ np.abs(current) ** 2, abs=1e-5)
 
 
 def test_ten_thousand_variables_take_few_steps():

@@ -15,6 +15,7 @@ FAMILIES = (
     "bounds",
     "equalities",
     "inequalities",
+    "engineering",
     "operators",
     "pde",
     "pde.systems",
