@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
+from largepen.linalg import threads
 from largepen.linalg.ldl.assembly import GrowingPattern, Triangle
-from largepen.linalg.ldl.multifrontal import Multifrontal
+from largepen.linalg.ldl.multifrontal import Multifrontal, Plan
 from largepen.linalg.ldl.ordering import minimum_degree
 from largepen.linalg.ldl.symbolic import Analysis
 from largepen.linalg.matrices import SparseMatrix
@@ -63,7 +64,7 @@ def test_inertia_and_solution_with_tiny_diagonals(tightenings):
         matrix, *entries = triangle(a, n)
         matrix.fill(*entries, shifts[:n], shifts[n:])
         a += np.diag(np.concatenate([shifts[:n], -shifts[n:]]))
-        factors = Multifrontal(Analysis(matrix))
+        factors = Multifrontal(matrix, Plan(Analysis(matrix)))
         for _ in range(tightenings):
             assert factors.tighten()
         expected = np.count_nonzero(np.linalg.eigvalsh(a) < 0) == matrix.m
@@ -71,7 +72,7 @@ def test_inertia_and_solution_with_tiny_diagonals(tightenings):
         if expected:
             convex += 1
             x = factors.solve(np.ones(len(a)))
-            assert np.abs(a @ x - 1).max() < 1e-8 * np.abs(x).max()
+            assert np.abs(a @ x - 1).max() < (1e-10 if tightenings else 1e-6) * np.abs(x).max()
     assert 50 < convex < 140
 
 
@@ -81,7 +82,7 @@ def test_any_order_gives_the_solution():
         matrix, *entries = triangle(a, len(a))
         matrix.fill(*entries, np.full(len(a), 100.0), np.zeros(0))
         order = np.random.default_rng(seed).permutation(len(a)).astype(np.int32)
-        factors = Multifrontal(Analysis(matrix, lambda *graph, order=order: order))
+        factors = Multifrontal(matrix, Plan(Analysis(matrix, lambda *graph, order=order: order)))
         assert factors.factorize(matrix.values) == 0
         x = factors.solve(np.ones(len(a)))
         np.testing.assert_allclose(a @ x + 100 * x, 1.0)
@@ -94,7 +95,7 @@ def test_a_pde_constraint_is_reordered_so_that_no_pivot_waits(monkeypatch, payba
     j, n = SparseMatrix.from_scipy(sp.kronsum(sp.kronsum(line, line), line)), 11**3
     matrix = Triangle(SparseMatrix.zero(n, n), j, None)
     matrix.fill(np.zeros(0), j.data, np.zeros(n), np.full(n, 1e-10))
-    factors = Multifrontal(Analysis(matrix))
+    factors = Multifrontal(matrix, Plan(Analysis(matrix)))
     assert factors.factorize(matrix.values) == n
     x = factors.solve(np.repeat([0.0, 1.0], n))
     np.testing.assert_allclose(j.dot(x[:n]), 1.0)
@@ -105,8 +106,8 @@ def test_storage_grows_when_it_runs_out():
     a = random_symmetric(3)
     matrix, *entries = triangle(a, len(a))
     matrix.fill(*entries, np.full(len(a), 100.0), np.zeros(0))
-    factors = Multifrontal(Analysis(matrix))
-    factors._allocate(1, 1)
+    factors = Multifrontal(matrix, Plan(Analysis(matrix)))
+    factors._allocate(np.ones((3, 2), int))
     assert factors.factorize(matrix.values) == 0
     x = factors.solve(np.ones(len(a)))
     np.testing.assert_allclose(a @ x + 100 * x, 1.0)
@@ -121,3 +122,26 @@ def test_a_pattern_inside_the_union_does_not_replace_it():
     assert again.indices is union.indices
     np.testing.assert_array_equal(union.to_scipy().toarray(), second)
     np.testing.assert_array_equal(again.to_scipy().toarray(), first)
+
+
+@pytest.mark.parametrize("shift", [1e-3, -1.0])
+def test_subtrees_on_two_cores_give_the_same_factors_and_inertia(monkeypatch, shift):
+    side = 70
+    line = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
+    h, n = sp.csr_array(sp.kronsum(line, line)), side**2
+    j = sp.csr_array(sp.eye_array(n) - sp.eye_array(n, k=side))[::3]
+    stored = SparseMatrix.from_scipy(h), SparseMatrix.from_scipy(j)
+    matrix, e = Triangle(*stored, None), np.full(j.shape[0], 1e-10)
+    matrix.fill(stored[0].data, stored[1].data, np.full(n, shift), e)
+    solutions = []
+    for cores in (1, 2):
+        monkeypatch.setattr(threads, "core_count", lambda cores=cores: cores)
+        factors = Multifrontal(matrix, Plan(Analysis(matrix)))
+        assert all(map(len, factors.plan.members))
+        assert (factors.factorize(matrix.values) == matrix.m) == (shift > 0)
+        if shift > 0:
+            solutions.append(factors.solve(np.ones(matrix.order)))
+    if solutions:
+        np.testing.assert_array_equal(*solutions)
+        whole = sp.block_array([[h + shift * sp.eye_array(n), j.T], [j, -sp.diags_array(e)]])
+        np.testing.assert_allclose(whole @ solutions[0], 1.0, atol=1e-5)

@@ -11,7 +11,7 @@ with ``D >= 0`` and ``E > 0``. ``D[j] = inf`` holds variable j (``dx[j] = 0``), 
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from largepen.arrays import Vector
 from largepen.linalg.matrices import Matrix
@@ -19,12 +19,13 @@ from largepen.linalg.matrices import Matrix
 
 @dataclass
 class Work:
-    """Running totals of one solve's linear algebra."""
+    """Running totals of one solve's linear algebra, and the `plan` of its latest factors."""
 
     cg_iterations: int = 0
     factorizations: int = 0  # of the augmented system itself
     preconditioner_factorizations: int = 0
     complete_factors: bool = False  # whether some preconditioner's factors dropped no entry
+    plan: Any = None  # which spares the next system of that pattern its analysis
 
 
 class NotConvex(Exception):

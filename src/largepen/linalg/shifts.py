@@ -12,7 +12,7 @@ Found = TypeVar("Found")
 
 FIRST_SHIFT = 1e-4
 SMALLEST_SHIFT, LARGEST_SHIFT = 1e-20, 1e30
-SHIFT_GROWTH, SHIFT_DECAY = 8.0, 3.0
+FIRST_GROWTH, SHIFT_GROWTH, SHIFT_DECAY = 100.0, 8.0, 3.0
 
 
 class NoDirection(Exception):
@@ -32,7 +32,7 @@ class Shifts:
             return max(SMALLEST_SHIFT, last / SHIFT_DECAY) if last else self._first
         if failed < last:  # try that again before a larger one, which would crawl past saddles
             return min(last, SHIFT_GROWTH * failed)
-        return failed * (SHIFT_GROWTH if last else SHIFT_GROWTH**2)
+        return failed * (SHIFT_GROWTH if last else FIRST_GROWTH)
 
     def climb(self, attempt: Callable[[float], Found], shift: float = 0.0) -> tuple[Found, float]:
         """Call `attempt` with ever larger shifts until it does not raise `NotConvex`."""

@@ -21,6 +21,12 @@ Blas = tuple[int, int]
 
 
 @routine
+def store_inverse(inverse: Pointer, row: int, partner: int, diagonal: float, cross: float) -> None:
+    """Keep a row of D^-1: its diagonal entry, its other entry, and the column of that."""
+    inverse[3 * row], inverse[3 * row + 1], inverse[3 * row + 2] = diagonal, cross, partner
+
+
+@routine
 def _current_column(
     front: Pointer, size: int, first: int, k: int, c: int, panel: Pointer, out: Pointer, blas: Blas
 ) -> float:
@@ -137,7 +143,7 @@ def eliminate(
     """Eliminate among the first `summed` rows; return the counts of pivots and of negative ones.
 
     A pivot's multipliers must be under `max_growth`, which gives way if more than `may_delay`
-    rows would be left. `inverse` receives the diagonal and subdiagonal of D^-1, interleaved.
+    rows would be left.
     """
     k = first = c = word(0)
     negatives = failures = 0
@@ -185,15 +191,15 @@ def eliminate(
             left[k + 1] = 0.0
             for i in range(k + 2, size):
                 left[i], right[i] = a * u[i] + b * v[i], b * u[i] + d * v[i]
-            inverse[2 * k], inverse[2 * k + 1] = a, b
-            inverse[2 * k + 2], inverse[2 * k + 3] = d, 0.0
+            store_inverse(inverse, word(rows[k]), word(rows[k + 1]), a, b)
+            store_inverse(inverse, word(rows[k + 1]), word(rows[k]), d, b)
             negatives += 1 if determinant < 0.0 else 2 * (a < 0.0)
             k += 2
         else:
             a = 1.0 / u[k]
             for i in range(k + 1, size):
                 left[i] = a * u[i]
-            inverse[2 * k], inverse[2 * k + 1] = a, 0.0
+            store_inverse(inverse, word(rows[k]), word(rows[k]), a, 0.0)
             negatives += a < 0.0
             k += 1
         if k - first >= PANEL:

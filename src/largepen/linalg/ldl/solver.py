@@ -9,7 +9,8 @@ from largepen.linalg.augmented import Abilities, NotConvex, Work
 from largepen.linalg.ldl.assembly import GrowingPattern, Triangle
 from largepen.linalg.ldl.factorization import Factorization, Fill, require_memory
 from largepen.linalg.ldl.libraries import Cholmod, Dense, Feral
-from largepen.linalg.ldl.multifrontal import Multifrontal
+from largepen.linalg.ldl.multifrontal import Multifrontal, Plan
+from largepen.linalg.ldl.planning import dissected_if_better
 from largepen.linalg.ldl.refinement import refined_solve
 from largepen.linalg.ldl.symbolic import Analysis
 from largepen.linalg.matrices import Matrix, SparseMatrix
@@ -17,7 +18,8 @@ from largepen.linalg.matrices import Matrix, SparseMatrix
 BACKENDS = ("auto", "dense", "multifrontal", "feral", "cholmod")
 
 MAX_DENSE_ORDER = 64
-TARGET_ERROR = 1e-10  # refinement stops here, or at the caller's tolerance if that is lower
+TARGET_ERROR = 1e-10  # refinement stops here, unless the caller asks for far less or for more
+UNCHECKED_TOLERANCE = 0.1  # a solution so rough only steers, and is not worth a residual
 MIN_TARGET_ERROR = 1e-12  # what rounding allows
 GOOD_ERROR = 1e-8  # above this, factorise again with more careful pivots
 USABLE_ERROR = 1e-4  # above this even then, the system counts as singular
@@ -28,12 +30,18 @@ class _System:
     """Everything that belongs to one pattern. The costly parts are made when first needed."""
 
     def __init__(
-        self, hessian: SparseMatrix, jacobian: SparseMatrix, fixed: Mask | None, backend: str
+        self,
+        hessian: SparseMatrix,
+        jacobian: SparseMatrix,
+        fixed: Mask | None,
+        backend: str,
+        plan: Plan | None,
     ) -> None:
         self.hessian_indices, self.jacobian_indices = hessian.indices, jacobian.indices
         self.matrix = Triangle(hessian, jacobian, fixed)
         automatic = "dense" if self.matrix.order <= MAX_DENSE_ORDER else "multifrontal"
         self.backend = automatic if backend == "auto" else backend
+        self._plan = plan if plan is not None and plan.suits(self.matrix) else None
 
     @cached_property
     def analysis(self) -> Analysis:
@@ -43,7 +51,7 @@ class _System:
     def fill(self) -> Fill:
         if self.backend == "dense":
             return Fill.from_column_counts(np.arange(1, self.matrix.order + 1))
-        return self.analysis.fill
+        return (self._plan or self.analysis).fill
 
     @cached_property
     def static(self) -> Factorization | None:
@@ -60,7 +68,7 @@ class _System:
             return Dense(self.matrix)
         if self.backend == "feral":
             return Feral(self.matrix)
-        return Multifrontal(self.analysis)
+        return Multifrontal(self.matrix, self._plan or Plan(dissected_if_better(self.analysis)))
 
 
 class DirectSolver:
@@ -132,7 +140,12 @@ class DirectSolver:
             raise RuntimeError("solve needs a successful call of prepare")
         matrix = system.matrix
         rhs = matrix.right_hand_side(rx, ry)
-        target = min(max(tolerance, MIN_TARGET_ERROR), TARGET_ERROR)
+        if tolerance >= UNCHECKED_TOLERANCE:
+            x = self._factors.solve(rhs)
+            return x[: matrix.n], x[matrix.n :]
+        target = min(
+            max(tolerance, MIN_TARGET_ERROR), max(TARGET_ERROR, min(tolerance**2, GOOD_ERROR))
+        )
         x, error = refined_solve(matrix, self._factors, rhs, target)
         while error > GOOD_ERROR and np.isfinite(rhs).all():
             if self._factors is not system.static and not self._factors.tighten():
@@ -159,7 +172,8 @@ class DirectSolver:
             or jacobian.indices is not system.jacobian_indices
         ):
             self._factors = None
-            system = self._system = _System(hessian, jacobian, self._fixed, self._backend)
+            system = _System(hessian, jacobian, self._fixed, self._backend, self._work.plan)
+            self._system = system
         self._entries = hessian.data, jacobian.data
         return system
 
@@ -170,6 +184,8 @@ class DirectSolver:
         else:
             self._work.factorizations += 1
         negatives = factors.factorize(matrix.values)
+        if isinstance(factors, Multifrontal):
+            self._work.plan = factors.plan
         self._factors = factors if negatives == matrix.m else None
         return negatives
 
