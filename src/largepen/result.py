@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import textwrap
 from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -42,6 +43,9 @@ class Result:
         What happened and, after a failure, what to try next.
     violation, optimality : float
         The first-order errors at (x, y), in the user's units.
+    objective_error : float
+        An estimate of how far `fun` is from the local minimum: the duality gap. It is infinite
+        unless the problem was solved.
     method, linear_solver : str
         What produced x.
     notes : list of str
@@ -84,6 +88,7 @@ class Result:
     share: Share | None = None
     preconditioner_factorizations: int = 0
     matrix_multipliers: list[Vector] = field(default_factory=list)
+    objective_error: float = math.inf
 
     @property
     def success(self) -> bool:
@@ -114,7 +119,7 @@ class Result:
         """Return every field but the vectors and the history, as plain Python values."""
         kinds = {
             str: ("status", "message", "method", "linear_solver", "signature"),
-            float: ("fun", "violation", "optimality", "penalty", "seconds"),
+            float: ("fun", "violation", "optimality", "objective_error", "penalty", "seconds"),
             int: (
                 "iterations",
                 "outer_iterations",

@@ -1,5 +1,7 @@
 """What `auto` picks, and how it hands over."""
 
+import itertools
+
 import numpy as np
 import pytest
 from support import as_operators, assert_solved
@@ -38,13 +40,8 @@ def test_more_equations_than_unknowns_go_to_least_squares():
 def test_a_stalled_method_hands_over_its_best_point(monkeypatch):
     problem, starts = gallery.spins(n=100), []
 
-    def give_up_early(path):
-        if path.run.iterations >= 2:
-            raise barrier.NoDirection
-        return hessian(path)
-
-    hessian = barrier.CentralPath.hessian
-    monkeypatch.setattr(barrier.CentralPath, "hessian", give_up_early)
+    steps = barrier._steps
+    monkeypatch.setattr(barrier, "_steps", lambda path: itertools.islice(steps(path), 2))
     result = largepen.solve(problem, callback=starts.append)
     assert_solved(problem, result)
     assert "barrier ended stalled at step 2: bcl takes over" in result.notes

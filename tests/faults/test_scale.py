@@ -84,7 +84,7 @@ def test_a_box_of_almost_no_width(options):
         lower, upper = SMALL.given["lower"].copy(), SMALL.given["upper"].copy()
         lower[variable], upper[variable] = SMALL.x[variable] + np.array([0, WIDTH])
         result = SMALL.changed(lower=lower, upper=upper).without(*missing).solve(**options)
-        SMALL.check(result, SAME)
+        SMALL.check(result, 2 * SAME)  # a violation just under tol moves x by 3.5 times that
         assert lower[variable] <= result.x[variable] <= upper[variable]
 
 

@@ -29,6 +29,7 @@ SOLVES: list[tuple[str, dict[str, Any], dict[str, Any]]] = [
     ("chain", {"n": 30}, {"hessian_approximation": "sr1"}),
     ("obstacle", {"n": 70}, {"method": "bcl", "linear_solver": "cg", "preconditioner": "none"}),
     ("entropy", {"n": 2000}, {}),
+    ("power_flow", {"k": 24, "shift": 0.8}, {}),
     ("feedback", {"n": 2}, {}),
     ("control2d", {"k": 20}, {"linear_solver": "cg"}),
 ]

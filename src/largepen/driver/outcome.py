@@ -45,11 +45,16 @@ def result_of(run: Run, iterate: Iterate | None, status: Status, detail: str = "
         detail = _worst_constraints(run, iterate)
     problem, comm = run.problem, run.problem.comm
     share = None if comm is None else Share(comm.rank, comm.size, problem.total_n, problem.total_m)
+    z, error = _bound_multipliers(run, iterate), math.inf
+    if status is Status.SOLVED:
+        error = _objective_error(run, iterate, z)
+        if error > run.options.tol * max(1.0, abs(iterate.fun)):
+            detail = f"but the objective may be off by {error:.1e}, which a smaller tol may mend"
     message = MESSAGES[status] + (f" ({detail})" if detail else "")
     return Result(
         x=iterate.x.copy(),
         y=iterate.y.copy(),
-        z=_bound_multipliers(run, iterate),
+        z=z,
         fun=problem.sense * iterate.fun,
         status=status,
         message=f"{message}. {REMEDIES.get(status, '')}".strip(),
@@ -70,6 +75,7 @@ def result_of(run: Run, iterate: Iterate | None, status: Status, detail: str = "
         signature=signature_of(problem),
         share=share,
         matrix_multipliers=iterate.matrices.user_multipliers() if iterate.matrices else [],
+        objective_error=error,
     )
 
 
@@ -94,6 +100,20 @@ def _bound_multipliers(run: Run, iterate: Iterate) -> Vector:
     x, residual = iterate.x, iterate.residual
     room = np.where(residual > 0, x - run.problem.lower, run.problem.upper - x)
     return np.where(room < 1, -residual, 0.0)
+
+
+def _objective_error(run: Run, iterate: Iterate, z: Vector) -> float:
+    """The duality gap: how much f would change if every multiplier's bound held exactly."""
+    if iterate.matrices is not None:
+        return iterate.matrices.gap
+    problem, gap = run.problem, 0.0
+    for multipliers, value, lower, upper in (
+        (z, iterate.x, problem.lower, problem.upper),
+        (iterate.y, iterate.c, problem.c_lower, problem.c_upper),
+    ):
+        room = np.where(multipliers > 0, upper, lower) - value
+        gap += run.space.dot(multipliers, np.where(np.isfinite(room), room, 0.0))
+    return abs(gap)
 
 
 def _worst_constraints(run: Run, iterate: Iterate) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 from largepen.arrays import Vector
 from largepen.driver.auto import solve_auto
 from largepen.driver.choice import reconsidering
+from largepen.driver.memory import first_point, remember
 from largepen.driver.observers import finish, observers_for
 from largepen.driver.outcome import result_of
 from largepen.driver.registry import run_method
@@ -50,7 +51,7 @@ def solve(problem: Problem, **options: Any) -> Result:
     y0 : array_like, optional
         First multipliers.
     warm_start : Result, optional
-        Start from its x and y.
+        Start from its x, y and z. A recent result also hands on its ordering and its scaling.
     preconditioner : str, LinearOperator or callable, default "auto"
         For "cg": "none", "diagonal", "band", "cholesky", "limited-memory", "multigrid", or your
         own. "auto" also learns the structure of operators from their products, once that pays.
@@ -111,6 +112,7 @@ def _solve_from(
         space.lift_limits()
         status, final = _verdict(run, status)
         result = result_of(run, final, status, detail)
+    remember(run, result)
     finish(run, result)
     return result
 
@@ -142,7 +144,7 @@ def _minimise(run: Run, x: Vector, y: Vector | None) -> Status:
         from largepen.methods.semidefinite.loop import solve_semidefinite
 
         return solve_semidefinite(run, x, y)
-    point = run.start_at(x)
+    point = first_point(run, x)
     y = None if y is None else point.model.from_user(y)
     earlier = run.options.warm_start
     if earlier is not None and earlier.success and y is not None:

@@ -11,6 +11,7 @@ from largepen.halt import Halt, Status
 from largepen.linalg.augmented import Work
 from largepen.linalg.space import Space
 from largepen.options import Options
+from largepen.problem.conversion import as_vector
 from largepen.problem.derivatives import Derivatives
 from largepen.problem.evaluator import Evaluator
 from largepen.problem.learning import Learner
@@ -49,6 +50,8 @@ class Run:
     ----------
     method, linear_solver : str
         What is running now. `linear_solver` is "cg" or "ldl".
+    scales : tuple or None
+        Those of the objective and of the rows, at the latest iterate.
     observers : list of callable
         Each is called with this run after every recorded iterate.
     """
@@ -71,6 +74,7 @@ class Run:
         self.observers: list[Callable[[Run], None]] = []
         self._latest: Iterate | None = None
         self._best: Iterate | None = None
+        self.scales: tuple[float, Vector] | None = None
         self._left_solution = self._feasible = False
         self._started = time.perf_counter()
 
@@ -102,6 +106,13 @@ class Run:
         # A penalty that the user chose weighs the rows as the user wrote them.
         rows = scaling and self.options.penalty is None
         return scaled_start(self.derivatives, x, objective=scaling, rows=rows)
+
+    def first_bound_multipliers(self, model: Model) -> Vector | None:
+        """The scaled z of a warm start that was a solution, until the first iterate is recorded."""
+        earlier = self.options.warm_start
+        if self.history or earlier is None or not earlier.success:
+            return None
+        return model.objective_scale * as_vector(earlier.z, "warm_start.z", model.n)
 
     def first_penalty(self, model: Model, default: float) -> float:
         """The scaled mu to start from."""
@@ -140,6 +151,7 @@ class Run:
             y, residual = np.zeros_like(y), point.gradient
             errors = kkt_errors(point, y, residual)
         scale = model.objective_scale
+        self.scales = scale, model.row_scale
         self._latest = latest = Iterate(
             point.x,
             model.to_user(y),

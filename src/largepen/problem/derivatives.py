@@ -81,6 +81,8 @@ class Derivatives:
             return True
         if self.hessian_kind != "exact":
             return False
+        if "hessian" in self.evaluator.patterns:
+            return True
         return isinstance(self.evaluator.hessian(x, np.zeros(self.problem.m)), SparseMatrix)
 
     def _default_kind(self) -> str:

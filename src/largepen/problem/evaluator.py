@@ -42,6 +42,11 @@ class Evaluator:
         self._patterns: dict[str, SparseMatrix] = {}
         self._latest: dict[str, object] = {}  # which call of each name the user answered last
 
+    @property
+    def patterns(self) -> dict[str, SparseMatrix]:
+        """The pattern in which the "jacobian" and the "hessian" were last stored."""
+        return self._patterns
+
     def values(self, x: Vector) -> tuple[float, Vector]:
         """f(x) and c(x)."""
         f = self._objective(x)

@@ -26,7 +26,7 @@ from largepen.trust_region.quadratic import QuadraticModel
 from largepen.trust_region.radius import ACCEPTABLE_RATIO, GOOD_RATIO, POOR_RATIO, next_radius
 from largepen.trust_region.step import Step, trust_region_step
 
-MIN_LENGTH = 1e-20
+MIN_LENGTH, MAX_RADIUS = 1e-20, 1e12
 NEAR_ONE = 0.1  # a ratio this near 1 shows that the model foresaw the decrease
 VALLEY_SETBACKS = 10  # poor steps, after which a factorisation for each correction pays
 FORCING_LIMITS = (1e-3, 0.05)
@@ -149,7 +149,7 @@ class TrustRegion:
             faces.relax()
             length = max(length, self._radius * faces.limited)
         if length > MIN_LENGTH:
-            self._radius = next_radius(self._radius, ratio, length)
+            self._radius = min(next_radius(self._radius, ratio, length), MAX_RADIUS)
         # There is no use in solving a model more accurately than it predicts.
         faces.forcing = min(max(abs(ratio - 1), self._least_forcing), FORCING_LIMITS[1])
 

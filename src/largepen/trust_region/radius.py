@@ -2,7 +2,6 @@
 
 ACCEPTABLE_RATIO, POOR_RATIO, GOOD_RATIO = 1e-4, 0.25, 0.75
 SHRINK, EXPAND = 0.3, 2.5
-MAX_RADIUS = 1e12
 
 
 def next_radius(radius: float, ratio: float, length: float) -> float:
@@ -10,5 +9,5 @@ def next_radius(radius: float, ratio: float, length: float) -> float:
     if not ratio >= POOR_RATIO:
         return (0.5 if ratio > ACCEPTABLE_RATIO else SHRINK) * min(length, radius)
     if ratio > GOOD_RATIO:
-        return min(max(radius, EXPAND * length), MAX_RADIUS)
+        return max(radius, EXPAND * length)
     return radius

@@ -1,75 +1,70 @@
-"""The line-search filter of Waechter and Biegler (2006), whose exponents and margins it keeps."""
+"""The line-search test of Waechter and Biegler (2006), whose exponents it keeps."""
 
 import math
 
 import numpy as np
 
 from largepen.methods.barrier.interior import Direction, Interior
-from largepen.methods.barrier.line_search import ARMIJO, ROUND_OFF
+from largepen.methods.filter import Entry, Filter
+from largepen.methods.penalties import GROWTH
+from largepen.methods.run import CANCELLATION, ROUND_OFF
+from largepen.trust_region.radius import ACCEPTABLE_RATIO
 
-THETA_RANGE = 1e4  # above and below the first theta: too large, and small
-THETA_MARGIN, PHI_MARGIN = 1e-5, 1e-8
-PHI_EXPONENT, THETA_EXPONENT = 2.3, 1.1
-LARGEST_RISE = 1e5  # of phi, relative to its size
-NEGLIGIBLE_STEP = 1e-12  # relative to x: values cannot judge it, so it is taken
+THETA_RANGE = 1e4  # above and below the first violation: too large, and small
+EXPONENTS = 2.3, 1.1  # of the slope and the violation, which decide if a step is for descent
 
 
-class Filter:
-    """Pairs of infeasibility theta and barrier objective phi that later points must beat."""
+class Acceptance:
+    """Judges trial points by their violation theta and their barrier objective phi."""
 
     def __init__(self, start: Interior) -> None:
-        self._first_theta = max(1.0, _theta(start))
-        self._entries: list[tuple[float, float, float]] = []  # theta, f and the barrier term
+        self._first_theta = max(1.0, start.theta)
+        self._filter = Filter(max(THETA_RANGE, GROWTH * start.theta))
         self._cleared_at = math.inf
 
     def aim(self, here: Interior, step: Direction, tau: float) -> None:
         """Prepare to judge trial points along a step."""
         if tau < self._cleared_at / 2:
-            self._entries, self._cleared_at = [], tau
-        space = here.bounds.space
-        self._tau, self._slope = tau, here.slope(step, tau)
-        self._here = _theta(here), here.point.f, here.barrier
-        self._theta, self._phi = self._here[0], here.point.f + tau * here.barrier
+            self._filter.entries, self._cleared_at = [], tau
+        self._from, self._step, self._tau, self._slope = here, step, tau, step.slope(tau)
+        self._here = Entry(here.theta, here.point.f, here.barrier)
         self._noise = ROUND_OFF * (abs(here.point.f) + tau * abs(here.barrier))
-        self._negligible = not space.any(
-            (np.abs(step.x) > NEGLIGIBLE_STEP * np.abs(here.point.x)).any()
-        )
 
     def clear(self) -> bool:
-        """Forget every pair, and say whether there were any."""
-        had_any, self._entries = bool(self._entries), []
+        """Empty the filter, and say whether it held anything."""
+        had_any, self._filter.entries = bool(self._filter.entries), []
         return had_any
 
     def accepts(self, trial: Interior, length: float) -> bool:
-        if self._negligible:
-            return True
-        theta, phi = _theta(trial), self._phi_at(trial)
-        if theta > THETA_RANGE * self._first_theta:
-            return False
-        if any(theta >= t and phi >= f + self._tau * b for t, f, b in self._entries):
-            return False
-        if self._theta <= self._first_theta / THETA_RANGE and self._is_for_descent(length):
-            return self._descends(phi, length)
-        if phi - self._phi > LARGEST_RISE * max(1.0, abs(self._phi)):
-            return False
-        less_infeasible = theta < (1 - THETA_MARGIN) * self._theta
-        return less_infeasible or phi <= self._phi - PHI_MARGIN * self._theta
+        return self._improves(self._entry(trial), length) or self._is_negligible()
 
     def remember(self, accepted: Interior, length: float) -> None:
         """Bar a return to the point just left, unless the step was one of plain descent."""
-        if not (self._is_for_descent(length) and self._descends(self._phi_at(accepted), length)):
-            self._entries.append(self._here)
+        if not (self._is_for_descent(length) and self._descends(self._entry(accepted), length)):
+            self._filter.entries.append(self._here)
+        del self._from, self._step  # so that the next solve has their memory
 
-    def _phi_at(self, trial: Interior) -> float:
-        return trial.point.f + self._tau * trial.barrier - self._noise
+    def _improves(self, trial: Entry, length: float) -> bool:
+        here, tau = self._here, self._tau
+        if not self._filter.admits(trial, tau):
+            return False
+        if here.violation <= self._first_theta / THETA_RANGE and self._is_for_descent(length):
+            return self._descends(trial, length)
+        rise = trial.objective(tau) - here.objective(tau)
+        return rise <= THETA_RANGE * max(1.0, abs(here.objective(tau))) and trial.beats(here, tau)
 
-    def _descends(self, phi: float, length: float) -> bool:
-        return phi <= self._phi + ARMIJO * length * self._slope
+    def _is_negligible(self) -> bool:
+        """Whether the step is too short for values to judge it."""
+        x, space = self._from.point.x, self._from.bounds.space
+        return not space.any((np.abs(self._step.x) > CANCELLATION * np.abs(x)).any())
+
+    def _entry(self, trial: Interior) -> Entry:
+        return Entry(trial.theta, trial.point.f - self._noise, trial.barrier)
+
+    def _descends(self, trial: Entry, length: float) -> bool:
+        promised = ACCEPTABLE_RATIO * length * self._slope
+        return trial.objective(self._tau) <= self._here.objective(self._tau) + promised
 
     def _is_for_descent(self, length: float) -> bool:
-        gain = length * np.float64(max(-self._slope, 0.0)) ** PHI_EXPONENT
-        return bool(gain > np.float64(self._theta) ** THETA_EXPONENT)
-
-
-def _theta(at: Interior) -> float:
-    return at.bounds.space.sum(np.abs(at.residual).sum())
+        gain = length * np.float64(max(-self._slope, 0.0)) ** EXPONENTS[0]
+        return bool(gain > np.float64(self._here.violation) ** EXPONENTS[1])

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 from largepen.arrays import Vector
 from largepen.linalg.augmented import NotConvex
 from largepen.methods.barrier.interior import Direction, Interior
+from largepen.stalling import PROGRESS
+from largepen.trust_region.corrections import MAX_CORRECTIONS
 
-LEAST_FRACTION, LARGEST_FRACTION = 0.99, 1 - 1e-8  # of the way to the boundary
-CORRECTIONS = 4
-CORRECTION_GAIN = 0.9  # correct again only while the residual falls by this factor
-ARMIJO = 1e-4
-ROUND_OFF = 1e-14  # relative error allowed in a merit value
+FRACTIONS = 0.99, 1 - 1e-8  # of the way to the boundary: the least and the largest
+SHORTEST_STEP = 1e-8  # of the longest within the bounds
 
 
 @dataclass
@@ -38,13 +37,11 @@ class Search:
     slack_shift: Vector | None = None
 
 
-def backtrack(
-    here: Interior, search: Search, tau: float, shortest: float
-) -> tuple[Interior, float] | None:
-    """The first acceptable point and its step length, or None after cutting by `shortest`."""
-    longest, dual_length = here.longest_steps(search.step, _fraction(tau))
+def backtrack(here: Interior, search: Search, tau: float) -> tuple[Interior, float] | None:
+    """The first acceptable point and its step length, if there is one."""
+    longest, dual_length = search.step.longest(_fraction(tau))
     length = longest
-    while length > shortest * longest:
+    while length > SHORTEST_STEP * longest:
         trial = here.moved(search.step, length, search.slack_shift)
         if trial.point.finite:
             if search.accepts(trial, length) and trial.point.smooth:
@@ -57,7 +54,7 @@ def backtrack(
 
 
 def _fraction(tau: float) -> float:
-    return min(max(LEAST_FRACTION, 1 - tau), LARGEST_FRACTION)
+    return min(max(FRACTIONS[0], 1 - tau), FRACTIONS[1])
 
 
 def _corrected(
@@ -69,13 +66,13 @@ def _corrected(
     size = space.norm(left)
     if size <= space.norm(residual) / 2:
         return None  # the constraints were not the trouble
-    for _ in range(CORRECTIONS):
+    for _ in range(MAX_CORRECTIONS):
         residual = reached * residual + left
         try:
             step = search.correct(residual)
         except NotConvex:
             return None
-        reached, dual_length = here.longest_steps(step, _fraction(tau))
+        reached, dual_length = step.longest(_fraction(tau))
         trial = here.moved(step, reached, search.slack_shift)
         if not trial.point.finite:
             return None
@@ -84,6 +81,6 @@ def _corrected(
             return trial
         left = search.residual_at(trial)
         size, previous = space.norm(left), size
-        if size > CORRECTION_GAIN * previous:
+        if size > PROGRESS * previous:
             return None
     return None

@@ -8,23 +8,18 @@ import numpy as np
 from largepen.arrays import Vector
 from largepen.linalg.augmented import AugmentedSolver, NotConvex
 from largepen.linalg.matrices import Matrix
+from largepen.linalg.shifts import NoDirection, Shifts
+from largepen.methods.barrier import kernels
 from largepen.methods.barrier.interior import Bounds, Direction, Interior
 
 Found = TypeVar("Found")
 
-FIRST_SHIFT = 1e-4
-SMALLEST_SHIFT, LARGEST_SHIFT = 1e-20, 1e30
-FIRST_GROWTH, GROWTH, DECAY = 100.0, 8.0, 3.0
 LONGEST_STEP = 1e7  # relative to max(1, |x|)
 RETRY_UNSHIFTED = 3  # while shifts are needed, try without one every so many iterations
 
 
-class NoDirection(Exception):
-    """No shift makes the system solvable."""
-
-
 class NewtonSystem:
-    """The system below, in which ``Sigma = G^T diag(z / gap) G`` and ds has been eliminated.
+    """The system below, in which Sigma sums ``z / gap`` and ds has been eliminated.
 
     ::
 
@@ -34,13 +29,12 @@ class NewtonSystem:
     Attributes
     ----------
     delta : float
-        The shift in use. It follows Waechter and Biegler (2006), Algorithm IC.
+        The shift in use.
     """
 
     def __init__(self, bounds: Bounds, solver: AugmentedSolver) -> None:
         self.bounds, self.solver = bounds, solver
-        self.delta = self._last_shift = 0.0
-        self._shifted_in_a_row = 0
+        self.delta, self._shifts, self._shifted_in_a_row = 0.0, Shifts(), 0
 
     def solve_convexified(
         self,
@@ -49,59 +43,50 @@ class NewtonSystem:
         sigma: float,
         find: Callable[[], Found],
         least_shift: float = 0.0,
-    ) -> Found:
-        """Call `find`, which asks for directions, under the least shift that works."""
+    ) -> Found | None:
+        """Call `find`, which asks for directions, under the least shift that works, if any does."""
         bounds, n = self.bounds, len(here.point.x)
         self._here, self._sigma = here, sigma
         self._longest = LONGEST_STEP * max(1.0, bounds.space.max_norm(here.point.x))
-        self._weight = here.z / here.gap
-        curvature = bounds.matrix.tdot(self._weight * bounds.matrix.data)
-        curvature[:n][bounds.model.fixed] = np.inf
-        self._slack_curvature = curvature[n:]
-        e = np.full(len(here.y), sigma)
-        e[bounds.inequalities] += 1 / self._slack_curvature
-        skip_zero = self._shifted_in_a_row > 1 and self._shifted_in_a_row % RETRY_UNSHIFTED != 0
-        self.delta = max(least_shift, self._next_shift(0.0) if skip_zero else 0.0)
-        while self.delta <= LARGEST_SHIFT:
+        self._curvature, e = np.zeros(bounds.size), np.empty(len(here.y))
+        kernels.diagonals(
+            bounds.column, bounds.inequalities, bounds.model.fixed, here.gap, here.z, sigma,
+            self._curvature, e,
+        )  # fmt: skip
+
+        def attempt(delta: float) -> Found:
             bounds.space.poll()
-            try:
-                self.solver.prepare(hessian, here.point.jacobian, curvature[:n] + self.delta, e)
-                found = find()
-            except NotConvex:
-                self.delta = self._next_shift(self.delta)
-                continue
-            self._shifted_in_a_row = self._shifted_in_a_row + 1 if self.delta else 0
-            self._last_shift = self.delta or self._last_shift
-            return found
-        raise NoDirection
+            self.delta, d = delta, self._curvature[:n]
+            self.solver.prepare(hessian, here.point.jacobian, d + delta if delta else d, e)
+            return find()
 
-    def direction(self, target: Vector | float, residual: Vector, tolerance: float) -> Direction:
+        skip_zero = self._shifted_in_a_row > 1 and self._shifted_in_a_row % RETRY_UNSHIFTED != 0
+        first = max(least_shift, self._shifts.above(0.0) if skip_zero else 0.0)
+        try:
+            found, _ = self._shifts.climb(attempt, first)
+        except NoDirection:
+            return None
+        self._shifted_in_a_row = self._shifted_in_a_row + 1 if self.delta else 0
+        return found
+
+    def direction(self, target: Vector, residual: Vector, tolerance: float) -> Direction:
         """The step towards ``gap * z = target`` that removes `residual` from the constraints."""
-        here, bounds = self._here, self.bounds
-        n, rows, curvature = len(here.point.x), bounds.inequalities, self._slack_curvature
-        central = target / here.gap
-        force = bounds.matrix.tdot(central - bounds.damping * target)
-        rx, ry = np.subtract(force[:n], here.lagrangian_gradient, out=force[:n]), -residual
-        rs = force[n:] + here.y[rows]
-        ry[rows] += np.where(curvature > 0, rs / curvature, 0.0)
-        dx, dy = self.solver.solve(rx, ry, tolerance)
-        if not bounds.space.max_norm(dx, 0 * dy) <= self._longest:
-            raise NotConvex("the system is singular to working precision")
-        ds = rs
+        here, bounds, curvature = self._here, self.bounds, self._curvature
+        point, n, rows = here.point, len(here.point.x), bounds.inequalities
+        rv, ry = np.empty(bounds.size), np.empty(len(residual))
+        kernels.right_hand_side(
+            bounds.sides, rows, here.lagrangian_gradient, here.y, here.gap, curvature, target,
+            residual, rv, ry,
+        )  # fmt: skip
+        dx, dy = self.solver.solve(rv[:n], ry, tolerance)
+        ds, dgap, dz = rv[n:].copy(), np.empty(len(target)), np.empty(len(target))
         if bounds.has_slacks:
-            # Either block row gives ds; take the one that does not magnify round-off.
-            linearised = (here.point.jacobian.dot(dx) + residual - self._sigma * dy)[rows]
-            ds = np.where(curvature > 1, (rs + dy[rows]) / curvature, linearised)
-        dgap = bounds.matrix.dot(np.concatenate([dx, ds]))
-        return Direction(dx, ds, dy, dgap, central - here.z - self._weight * dgap)
-
-    def _next_shift(self, failed: float) -> float:
-        last = self._last_shift
-        if not failed:
-            return max(SMALLEST_SHIFT, last / DECAY) if last else FIRST_SHIFT
-        # Try the last shift again before a larger one: too large a shift crawls past saddles.
-        return (
-            min(last, GROWTH * failed)
-            if failed < last
-            else failed * (GROWTH if last else FIRST_GROWTH)
+            jdx = point.jacobian.dot(dx)
+            kernels.slack_step(rows, curvature[n:], jdx, residual, self._sigma, dy, ds)
+        shares = kernels.bound_step(
+            bounds.sides, point.gradient, here.gap, here.z, target, dx, ds, dy, dgap, dz
         )
+        largest = bounds.space.maxima(*shares[:3])
+        if not largest[0] <= self._longest:
+            raise NotConvex("the system is singular to working precision")
+        return Direction(dx, ds, dy, dgap, dz, largest[1:], bounds.space.sums(*shares[3:]))

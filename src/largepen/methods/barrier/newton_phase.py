@@ -1,114 +1,123 @@
-"""The fast phase: predictor-corrector steps with u = y and a tiny sigma, under a filter.
-
-These are Newton steps on the optimality conditions, which sigma only stabilises. The phase gives
-up, rather than restore feasibility, when it stops making progress.
-"""
+"""Newton steps on the optimality conditions, with u = y and a tiny sigma, under a filter."""
 
 import math
+from collections.abc import Generator
+from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
-from largepen.arrays import Vector
-from largepen.methods.barrier.filter import Filter
-from largepen.methods.barrier.interior import Direction, Interior
+from largepen.linalg.shifts import SHIFT_DECAY
+from largepen.methods.barrier.correctors import TOLERANCE, predict_and_correct
+from largepen.methods.barrier.filter import Acceptance
+from largepen.methods.barrier.interior import Interior
 from largepen.methods.barrier.line_search import Search, backtrack
-from largepen.methods.barrier.path import TINY_STEP, CentralPath
+from largepen.methods.barrier.path import CentralPath
+from largepen.methods.barrier.start import FIRST_SIGMA
+from largepen.methods.penalties import GROWTH, MAX_PENALTY, PRICE_LIMITS, REAL_DECREASE
+from largepen.methods.run import ROUND_OFF
+from largepen.stalling import PROGRESS, Stall
 
-FIRST_SIGMA = 1e-8  # divided by m: longer chains of constraints have smaller singular values
-SMALLEST_SIGMA = 1e-20
-SHORTEST_STEP = 1e-6
-LEAST_CHANGE_SHIFT = 1.0  # stands in for the Hessian when there is no objective
-LARGEST_TAU, TAU_GROWTH = 1e3, 1e3
-TAU_FLOOR = 1e-3  # of the residual: were tau to fall much sooner, the iterates would jam
-# Relative errors of a step, which only multigrid heeds.
-PREDICTOR_TOLERANCE, LOOSE_TOLERANCE, TOLERANCE = 1e-1, 1e-3, 1e-4
-FORCING = 0.03  # the corrector's error, beside the share of the complementarity that it leaves
-
-IDLE_STEPS, SHORT_STEPS, TINY_STEPS = 30, 15, 5  # that end the phase
-SHORT_STEP = 1e-2
-HUGE_MULTIPLIER = 1e12
+IDLE_STEPS, SHORT_STEPS, BLOCKED_STEPS = 30, 15, 5  # in a row, that end the phase
+SHORT_STEP, BLOCKED_STEP = 0.01, 0.03  # as cut by anything, and as cut by the bounds
+NEARLY_FEASIBLE = 1e-2
 
 
 def first_sigma(here: Interior) -> float:
     return FIRST_SIGMA / max(1, here.bounds.space.size(here.y))
 
 
-def newton_phase(path: CentralPath) -> None:
-    """Advance until progress stops."""
-    acceptance, progress = Filter(path.here), _Progress()
-    sigma = first_sigma(path.here)
-    while not progress.stopped:
-        here, newton = path.here, path.newton
-        find = partial(_predict_and_correct, path, stuck=progress.tiny > 0)
-        shift = LEAST_CHANGE_SHIFT if path.only_feasibility else 0.0
-        step, target = newton.solve_convexified(here, path.newton_hessian(), sigma, find, shift)
-        acceptance.aim(here, step, path.tau)
-        correct = partial(newton.direction, target, tolerance=TOLERANCE)
-        search = Search(step, lambda at: at.residual, correct, acceptance.accepts)
-        found = backtrack(here, search, path.tau, SHORTEST_STEP)
-        if found is None and acceptance.clear():
-            progress.short += SHORT_STEPS // 5
-            found = backtrack(here, search, path.tau, SHORTEST_STEP)
-        if found is None:
-            return
-        acceptance.remember(*found)
-        path.advance(found[0], sigma)
-        progress.note(path, found[1])
-        # A full step leaves the residual sigma dy. Once that is most of it, sigma is in the way.
-        if sigma * path.space.max_norm(step.y) > max(0.1 * here.infeasibility, path.negligible):
-            sigma = max(sigma / 10, SMALLEST_SIGMA)
-        del step, target, correct, search  # so that the next solve has their memory
+def newton_steps(path: CentralPath) -> Generator[Interior, None, bool]:
+    """Predictor-corrector steps, until they stall. Returns whether the bounds blocked them."""
+    acceptance, progress, pace = Acceptance(path.here), _Progress(), _Pace()
+    path.sigma = first_sigma(path.here)
+    while (taken := _step(path, acceptance, pace)) is not None:
+        new, pace = taken
+        yield new
+        if progress.has_stalled(path, pace):
+            return pace.blocked
+        if pace.held_by_sigma:
+            path.sigma = max(path.sigma / GROWTH, 1 / MAX_PENALTY)
+    return False
 
 
-def _predict_and_correct(path: CentralPath, stuck: bool) -> tuple[Direction, Vector | float]:
-    """Choose tau by how far an affine step gets (Mehrotra); return the step and its target."""
-    here, newton, space = path.here, path.newton, path.space
-    if not here.bounds.count:
-        return newton.direction(0.0, here.residual, TOLERANCE), 0.0
-    affine = newton.direction(0.0, here.residual, PREDICTOR_TOLERANCE)
-    path.affine_length = space.norm(affine.x)
-    primal, dual = here.longest_steps(affine, 1.0)
-    reached = space.dot(here.gap + primal * affine.gap, here.z + dual * affine.z)
-    mean = here.complementarity
-    centring = min(max(reached / (mean * here.bounds.count), 0.0), 1.0) ** 2
+class _Pace(NamedTuple):
+    """How a step went."""
 
-    floor = TAU_FLOOR * min(mean, 1.0) ** 1.5
-    if newton.solver.abilities.exact:  # else the residual is mostly the last solve's own error
-        residual = max(here.infeasibility, here.dual_infeasibility)
-        floor = max(floor, min(path.tau, TAU_FLOOR * residual))
-    ceiling = 0.2 * path.tau if stuck else min(TAU_GROWTH * path.tau, LARGEST_TAU)
-    path.tau = tau = max(min(max(centring * mean, floor), ceiling), path.least_tau())
+    length: float = 1.0
+    full: bool = False  # nothing cut it, and it needed no shift
+    crawling: bool = False  # the filter cut it hard
+    blocked: bool = False  # the bounds did, far from feasibility
+    held_by_sigma: bool = False  # the residual sigma dy, which a full step leaves, matters
+    least_shift: float = 0.0  # for the next step
 
-    tolerance = min(max(FORCING * tau / mean, TOLERANCE), LOOSE_TOLERANCE)
-    target = tau - math.sqrt(primal * dual) * affine.gap * affine.z
-    step = newton.direction(target, here.residual, tolerance)
-    turned_uphill = here.slope(step, tau) > 0 > here.slope(affine, tau)
-    if min(here.longest_steps(step, 1.0)) >= min(primal, dual) and not turned_uphill:
-        return step, target
-    return newton.direction(tau, here.residual, tolerance), tau
+
+def _step(path: CentralPath, acceptance: Acceptance, last: _Pace) -> tuple[Interior, _Pace] | None:
+    here, newton, find = path.here, path.newton, partial(predict_and_correct, path, last.full)
+    shift = max(last.least_shift, float(path.only_feasibility))  # with no f, seek the least change
+    aim = newton.solve_convexified(here, path.newton_hessian(), path.sigma, find, shift)
+    if aim is None:
+        return None
+    step, target = aim
+    acceptance.aim(here, step, path.tau)
+    correct = partial(newton.direction, target, tolerance=TOLERANCE)
+    search = Search(step, lambda at: at.residual, correct, acceptance.accepts)
+    found = (last.crawling and _leap(path, search)) or backtrack(here, search, path.tau)
+    if not found and acceptance.clear():
+        found = backtrack(here, search, path.tau)
+    if not found:
+        return None
+    (new, length), (longest, dual_length) = found, step.longest()
+    acceptance.remember(new, length)
+    left = path.sigma * path.space.max_norm(step.y)
+    return new, _Pace(
+        length,
+        full=min(length, dual_length) >= PROGRESS and not newton.delta,
+        crawling=length < SHORT_STEP * longest,
+        blocked=longest < BLOCKED_STEP and new.infeasibility > NEARLY_FEASIBLE,
+        held_by_sigma=left > max(here.infeasibility / GROWTH, path.negligible),
+        least_shift=SHIFT_DECAY * newton.delta if newton.delta and _overshot(here, new) else 0.0,
+    )
+
+
+def _leap(path: CentralPath, search: Search) -> tuple[Interior, float] | None:
+    """The longest step that stays in a funnel of violations, which narrows with each use.
+
+    Where the way to feasibility is long and curved, any useful step raises both the violation and
+    the objective, and the filter lets through only a crawl.
+    """
+    widest = path.funnel / 2
+    if not (path.here.infeasibility > NEARLY_FEASIBLE and path.here.theta < widest):
+        return None
+    path.funnel = widest
+    lenient = replace(search, accepts=lambda trial, _: trial.theta <= widest)
+    return backtrack(path.here, lenient, path.tau)
+
+
+def _overshot(old: Interior, new: Interior) -> bool:
+    """Whether a step doubled both errors, so that the next one's shift must not be smaller."""
+    primal = new.infeasibility > max(2 * old.infeasibility, NEARLY_FEASIBLE**2)
+    return primal and new.dual.infeasibility > 2 * old.dual.infeasibility
 
 
 class _Progress:
-    """Counts the steps that gain nothing, that are cut short, and that are lost in round-off."""
+    """Watches for steps that gain nothing, that are cut short, and that the bounds block."""
 
     def __init__(self) -> None:
-        self.idle = self.short = self.tiny = 0
-        self.stopped = False
-        self._error = self._infeasibility = self._f = math.inf
+        self._error, self._violation = Stall(IDLE_STEPS), Stall(IDLE_STEPS, PROGRESS**3)
+        self._short, self._blocked, self._f = Stall(SHORT_STEPS), Stall(BLOCKED_STEPS), math.inf
 
-    def note(self, path: CentralPath, length: float) -> None:
-        new, f = path.here, path.here.point.f
-        self.idle += 1
-        if new.error < 0.9 * self._error:
-            self._error, self._f, self.idle = new.error, f, 0
-        if path.run.options.tol < new.infeasibility < 0.7 * self._infeasibility:
-            self._infeasibility, self.idle = new.infeasibility, 0
-        if f < self._f - 1e-8 * abs(f) and (new.infeasibility <= 1e-2 or length > 0.2):
-            self._f, self.idle = f, 0
-        self.short = self.short + 1 if length < SHORT_STEP else max(0, self.short - 2)
-        self.tiny = self.tiny + 1 if path.relative_step < TINY_STEP else 0
-        self.stopped = (
-            self.idle >= IDLE_STEPS
-            or self.short >= SHORT_STEPS
-            or self.tiny >= TINY_STEPS
-            or path.space.max_norm(new.y) > HUGE_MULTIPLIER
+    def has_stalled(self, path: CentralPath, pace: _Pace) -> bool:
+        length, blocked = pace.length, pace.blocked
+        new, f, least = path.here, path.here.point.f, self._error.least
+        self._violation.observe(max(new.infeasibility, path.run.options.tol))
+        lower = f < self._f - REAL_DECREASE * abs(f)
+        lower &= new.infeasibility <= NEARLY_FEASIBLE or length > 0.2
+        idle = self._error.observe(new.error, lower or not self._violation.idle)
+        if lower or self._error.least < least:
+            self._f = f
+        moved = length >= SHORT_STEP and path.relative_step >= ROUND_OFF
+        short, jammed = (
+            self._short.observe(new.error, moved),
+            self._blocked.observe(new.theta, not blocked),
         )
+        return idle or short or jammed or path.space.max_norm(new.y) > PRICE_LIMITS[1]

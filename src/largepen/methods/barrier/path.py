@@ -1,39 +1,40 @@
-"""The state that both phases of the barrier method advance, and the test that ends them."""
+"""The state that the barrier method's steps advance, and the test that ends them."""
 
 import math
 
 from largepen.linalg.matrices import Matrix
-from largepen.methods.barrier.interior import Interior
+from largepen.methods.barrier.interior import NEGLIGIBLE, Interior
 from largepen.methods.barrier.newton import NewtonSystem
 from largepen.methods.run import Run
+from largepen.stalling import Stall
 
 STEP_ACCURACY = 3.0  # times tol: the relative distance to the solution that is close enough
-GAP_ACCURACY = 10.0  # times tol: and the relative duality gap
-POLISH_GAIN = 0.7  # a step past the first solution must cut the error by this factor,
+POLISH_GAIN = 0.7  # once the duality gap is closed, a step must cut the error by this factor,
 POLISH_PATIENCE = 3  # at least once in this many
-POLISH_LIMIT = 40
-TINY_STEP = 1e-14  # relative to x
-
-
-class Arrived(Exception):
-    """The path has reached an accurate solution."""
 
 
 class CentralPath:
-    """The current point, the barrier parameter tau, and the record of progress.
+    """The current point, the parameters tau and sigma, and how near a solution is.
 
-    A first-order test can pass far from the solution of an ill-conditioned problem, such as one
-    with a tiny control cost. So the path goes on until the distance left, estimated from the
-    last step and the rate of convergence, is small too, or until round-off stops it.
+    A first-order test can pass far from the solution: where there are many bounds, each of which
+    adds to the duality gap, or where curvature is weak, as with a tiny control cost. So the path
+    goes on until the gap is closed and the distance left, estimated from the last step and the
+    rate of convergence, is small too.
 
     Attributes
     ----------
     solved : bool
         Whether some point has passed the first-order test.
+    arrived : bool
+        Whether such a point is accurate too, or as accurate as round-off allows.
     only_feasibility : bool
         Whether there is no objective. If so, the first Hessian given is zero.
     negligible : float
         A residual of the constraints that does not matter, in any row's units.
+    funnel : float
+        A violation, in the 1-norm, that a step against the filter must stay well under.
+    relative_step : float
+        The length of the latest step, relative to x.
     affine_length : float
         The length of the latest step with tau = 0, which aims at the solution itself.
     """
@@ -43,16 +44,17 @@ class CentralPath:
         run: Run,
         here: Interior,
         newton: NewtonSystem,
-        hessian: Matrix,
+        hessian: Matrix | None,
         tau: float,
         only_feasibility: bool,
     ) -> None:
         self.run, self.newton, self.only_feasibility = run, newton, only_feasibility
         self.space, self.model = run.space, here.bounds.model
         least_scale = self.space.min(self.model.row_scale.min(initial=1.0))
-        self.negligible = 1e-3 * run.options.tol * least_scale
-        self.relative_step = math.inf
+        self.negligible = NEGLIGIBLE * run.options.tol * least_scale
+        self.relative_step = self.sigma = math.inf
         self.affine_length = self._largest_x = 0.0
+        self.funnel = here.theta
         self.resume(here, tau)
         self._hessian: Matrix | None = None if only_feasibility else hessian
         self._zero = hessian if only_feasibility else None
@@ -74,18 +76,18 @@ class CentralPath:
     def resume(self, new: Interior, tau: float) -> None:
         """Go on from a new point, as if no solution had been found."""
         self.jump(new)
-        self.tau, self.solved = tau, False
-        self._least_error, self._polished, self._idle = math.inf, 0, 0
+        self.tau, self.solved, self.arrived = tau, False, False
+        self._polish = Stall(POLISH_PATIENCE, POLISH_GAIN)
 
-    def record(self, sigma: float) -> bool:
+    def record(self) -> bool:
         """Report the current point, and say whether it passes the first-order test."""
         here = self.here
-        passed = self.run.record(here.point, here.y, 1 / sigma, here.lagrangian_gradient)
+        passed = self.run.record(here.point, here.y, 1 / self.sigma, here.lagrangian_gradient)
         self.solved |= passed
         return passed
 
-    def advance(self, new: Interior, sigma: float) -> None:
-        """Take a step. Raises `Arrived` at an accurate solution."""
+    def advance(self, new: Interior) -> None:
+        """Take a step."""
         old, x = self.here, new.point.x
         self.jump(new)
         change = x - old.point.x
@@ -95,9 +97,9 @@ class CentralPath:
         self.relative_step = length / size
         # While tau rests, the steps are short although the solution may be far.
         distance, self.affine_length = max(length, self.affine_length) / size, 0.0
-        passed = self.record(sigma)
-        if self.solved and (self._exhausted() or (passed and self._accurate(old, distance))):
-            raise Arrived
+        passed = self.record()
+        if self.solved:
+            self.arrived = (passed and self._is_accurate(old, distance)) or self._is_exhausted()
         if self.run.derivatives.hessian_kind == "exact":
             old.point.release()  # the callers may still hold the first point
 
@@ -113,22 +115,25 @@ class CentralPath:
         needed = self.run.options.tol * min(1.0, max(self.model.objective_scale, gradient))
         return needed * (1e-14 if self.solved else 1e-6)
 
-    def _accurate(self, old: Interior, distance: float) -> bool:
-        here, tol = self.here, self.run.options.tol
+    def _open_gap(self, more: float = 0.0) -> bool:
+        """Whether the bounds' duality gap, and `more`, exceed tol relative to the objective."""
+        here = self.here
+        scale = max(abs(here.point.f), min(1.0, self.model.objective_scale))
+        return here.dual.mean_product * here.bounds.count + more > self.run.options.tol * scale
+
+    def _is_accurate(self, old: Interior, distance: float) -> bool:
+        here = self.here
         if self.only_feasibility or self.space.max_norm(here.point.gradient) == 0:
             return True
         rate = here.error / old.error if old.error else 0.0
-        if old.complementarity:  # at a degenerate bound, x converges like the root of gap * z
-            now, before = (self.space.max_norm(at.gap * at.z) for at in (here, old))
-            rate = max(rate, math.sqrt(now / before))
-        gap = here.complementarity * here.bounds.count + abs(self.space.dot(here.y, here.residual))
-        scale = max(abs(here.point.f), min(1.0, self.model.objective_scale))
-        near = distance * min(rate, 1.0) <= STEP_ACCURACY * tol
-        return near and gap <= GAP_ACCURACY * tol * scale
+        if before := old.dual.largest_product:
+            # At a degenerate bound gap * z lags behind tau, and x converges like its root.
+            now = here.dual.largest_product
+            rate = max(rate, math.sqrt(now / before) if now > 2 * self.tau else now / before)
+        near = distance * min(rate, 1.0) <= STEP_ACCURACY * self.run.options.tol
+        return near and not self._open_gap(abs(self.space.dot(here.y, here.residual)))
 
-    def _exhausted(self) -> bool:
-        error = self.here.complementarity or self.here.error
-        self._idle = 0 if error < POLISH_GAIN * self._least_error else self._idle + 1
-        self._least_error = min(self._least_error, error)
-        self._polished += 1
-        return self._idle >= POLISH_PATIENCE or self._polished >= POLISH_LIMIT
+    def _is_exhausted(self) -> bool:
+        """An open gap is never given up here, but only when the steps themselves stall."""
+        error = self.here.dual.mean_product or self.here.error
+        return self._polish.observe(error, descended=self._open_gap())

@@ -5,10 +5,10 @@ import numpy as np
 from largepen.linalg.augmented import NotConvex
 from largepen.methods.barrier.path import CentralPath
 from largepen.methods.barrier.start import recentred
+from largepen.problem.box import NEARBY
 
 INVERSE_ITERATIONS = 12
 LEAST_CURVATURE = 1e-4  # less than this, on the scaled problem, is taken for round-off
-DISTANCE = 0.1  # relative to max(1, |x|)
 TAU = 1e-4  # to resume from
 
 
@@ -34,7 +34,7 @@ def leave_saddle(path: CentralPath) -> bool:
     if space.dot(unit, direction) * (newton.delta - LEAST_CURVATURE) <= 1:
         return False
     direction /= space.max_norm(direction)
-    direction *= DISTANCE * max(1.0, space.max_norm(x * direction))
+    direction *= NEARBY * max(1.0, space.max_norm(x * direction))
     sides = [path.model.evaluate(x + sign * direction) for sign in (1.0, -1.0)]
     sides = [point for point in sides if point.smooth]
     if not sides:

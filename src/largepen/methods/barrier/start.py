@@ -1,6 +1,7 @@
 """The first interior point and its multipliers."""
 
 import contextlib
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,21 +10,55 @@ from largepen.halt import Halt, Status
 from largepen.linalg.augmented import AugmentedSolver, NotConvex
 from largepen.linalg.matrices import Matrix, Operator, SparseMatrix
 from largepen.methods.barrier.interior import Bounds, Interior
+from largepen.methods.barrier.newton import NewtonSystem
+from largepen.methods.barrier.path import CentralPath
+from largepen.methods.infeasibility import has_objective
+from largepen.methods.linear_solvers import augmented_solver
+from largepen.methods.run import Run
 from largepen.problem.box import BOUND_PUSH, pushed_inside
 from largepen.problem.model import Point
 from largepen.problem.optimality import kkt_errors
 
-FIRST_TAU = 0.1
+FIRST_TAU, LARGEST_TAU = 0.1, 1e3
 OFF_CENTRE = 1e3  # gap * z starts at most this far above tau
 LEAST_PUSH = 1e-10
-LARGEST_FIRST_MULTIPLIER = 1e3
-LEAST_SQUARES_SHIFT = 1e-8
+TRUSTED_MULTIPLIER = 1e3  # a larger estimate of y is dropped
+FIRST_SIGMA = 1e-8  # divided by m for steps: longer chains of rows have smaller singular values
 
 
-def cold_start(bounds: Bounds, point: Point, tau: float = FIRST_TAU) -> Interior:
+def first_path(run: Run, point: Point, y: Vector | None) -> CentralPath:
+    """The path from a start, with the linear solver that suits the problem."""
+    model = point.model
+    bounds = Bounds(model, run.options.tol)
+    if y is None:
+        here, tau = cold_start(bounds, point), FIRST_TAU
+    else:
+        here = warm_start(bounds, point, y, run.first_bound_multipliers(model))
+        tau = min(FIRST_TAU, here.dual.mean_product or FIRST_TAU)
+    if here.point is not point:
+        point.release()
+    only_feasibility = not has_objective(here.point)
+    only_feasibility = only_feasibility and run.derivatives.has_stored_hessian(here.point.x)
+    estimates_y = y is None and not only_feasibility and run.space.size(here.y) > 0
+    hessian: Matrix | None = None
+    if only_feasibility:
+        hessian = SparseMatrix.zero(model.n, model.n)
+    # The Hessian at y = 0 would serve only to show its pattern, which may be known.
+    known = run.evaluator.patterns.get("hessian")
+    if estimates_y and known is not None and run.derivatives.hessian_kind == "exact":
+        pattern = zero_like(known)
+    else:
+        pattern = hessian = hessian or model.hessian(here.point, here.y)
+    solver = augmented_solver(run, here.point, pattern)
+    if estimates_y and solver.abilities.exact:
+        here, hessian = replace(here, y=least_squares_multipliers(here, solver, pattern)), None
+    return CentralPath(run, here, NewtonSystem(bounds, solver), hessian, tau, only_feasibility)
+
+
+def cold_start(bounds: Bounds, point: Point) -> Interior:
     """A point well inside the bounds, with y = 0."""
     point, s, gap = _inside(bounds, point, BOUND_PUSH)
-    z = np.minimum(1.0, OFF_CENTRE * tau / gap)
+    z = np.minimum(1.0, OFF_CENTRE * FIRST_TAU / gap)
     return Interior(bounds, point, s, np.zeros(len(point.c)), gap, z)
 
 
@@ -33,41 +68,41 @@ def recentred(bounds: Bounds, point: Point, y: Vector, tau: float) -> Interior:
     return Interior(bounds, point, s, y, gap, tau / gap)
 
 
-def warm_start(bounds: Bounds, point: Point, y: Vector) -> Interior:
-    """A point as near the given one as its error allows, with z to balance its gradient."""
+def warm_start(bounds: Bounds, point: Point, y: Vector, z: Vector | None) -> Interior:
+    """A point as near the given one as its error allows. Without z, that balances its gradient."""
     y = np.where(bounds.free_rows, 0.0, y)
     residual = point.lagrangian_gradient(y)
     push = min(BOUND_PUSH, max(kkt_errors(point, y, residual).scaled, LEAST_PUSH))
-    force = np.concatenate([residual, -y[bounds.inequalities]])
+    force = np.concatenate([residual if z is None else -z, -y[bounds.inequalities]])
     point, s, gap = _inside(bounds, point, push)
-    central = push**1.5 / gap
-    return Interior(
-        bounds,
-        point,
-        s,
-        y,
-        gap,
-        np.clip(bounds.matrix.dot(force), central, OFF_CENTRE * push / gap),
-    )
+    central = push ** (1.5 if z is None else 3.5) / gap  # a given z says which bounds are active
+    z = np.clip(bounds.sign * force[bounds.column], central, OFF_CENTRE * push / gap)
+    return Interior(bounds, point, s, y, gap, z)
 
 
 def least_squares_multipliers(here: Interior, solver: AugmentedSolver, hessian: Matrix) -> Vector:
     """The y that best balances the gradient, or zero if that y is large."""
     bounds, point = here.bounds, here.point
     n, rows = len(point.x), bounds.inequalities
-    force = bounds.matrix.tdot(here.z)
-    e, ry = np.full(len(here.y), LEAST_SQUARES_SHIFT), np.zeros(len(here.y))
+    force = bounds.force(here.z)
+    e, ry = np.full(len(here.y), FIRST_SIGMA), np.zeros(len(here.y))
     e[rows], ry[rows] = 1.0, force[n:]
     e[bounds.free_rows] = np.inf
-    zero: Matrix = Operator(np.zeros_like, np.zeros_like, hessian.shape)
-    if isinstance(hessian, SparseMatrix):
-        zero = hessian.with_data(np.zeros_like(hessian.data))
     with contextlib.suppress(NotConvex):
-        solver.prepare(zero, point.jacobian, np.where(bounds.model.fixed, np.inf, 1.0), e)
+        solver.prepare(
+            zero_like(hessian), point.jacobian, np.where(bounds.model.fixed, np.inf, 1.0), e
+        )
         _, y = solver.solve(force[:n] - point.gradient, ry, 1e-2)
-        if bounds.space.max_norm(y) <= LARGEST_FIRST_MULTIPLIER:
+        if bounds.space.max_norm(y) <= TRUSTED_MULTIPLIER:
             return y
     return here.y
+
+
+def zero_like(hessian: Matrix) -> Matrix:
+    """Zero, in the same pattern, so that a solver need not analyse another."""
+    if isinstance(hessian, SparseMatrix):
+        return hessian.with_data(np.zeros(len(hessian.indices)))
+    return Operator(np.zeros_like, np.zeros_like, hessian.shape)
 
 
 def _inside(bounds: Bounds, start: Point, push: float) -> tuple[Point, Vector, Vector]:
@@ -77,5 +112,5 @@ def _inside(bounds: Bounds, start: Point, push: float) -> tuple[Point, Vector, V
         point = model.evaluate(x) if model.space.any((x != start.x).any()) else start
         if point.smooth:
             s = pushed_inside(point.c[bounds.inequalities], bounds.s_lower, bounds.s_upper, push)
-            return point, s, bounds.gaps(point.x, s, np.ones_like(bounds.offset))
+            return point, s, bounds.gaps(point.x, s)
     raise Halt(Status.EVALUATION_ERROR, "a function is not finite just inside the bounds at x0")

@@ -8,12 +8,8 @@ import math
 
 from largepen.arrays import Vector
 from largepen.halt import Status
-from largepen.methods.lagrangian.subproblems import (
-    CONTRACTION,
-    FIRST_TOLERANCE,
-    TOLERANCE_DECAY,
-    Subproblems,
-)
+from largepen.methods.lagrangian.subproblems import CONTRACTION, Subproblems
+from largepen.methods.penalties import FIRST_TOLERANCE, TOLERANCE_DECAY
 from largepen.methods.run import Run
 from largepen.problem.model import Point
 

@@ -10,13 +10,8 @@ import numpy as np
 
 from largepen.arrays import Vector
 from largepen.halt import Status
-from largepen.methods.lagrangian.subproblems import (
-    CONTRACTION,
-    FIRST_TOLERANCE,
-    TOLERANCE_DECAY,
-    Subproblems,
-)
-from largepen.methods.penalties import PRICE_LIMITS
+from largepen.methods.lagrangian.subproblems import CONTRACTION, Subproblems
+from largepen.methods.penalties import FIRST_TOLERANCE, PRICE_LIMITS, TOLERANCE_DECAY
 from largepen.methods.run import Run
 from largepen.problem.model import Point
 

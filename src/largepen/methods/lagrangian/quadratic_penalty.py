@@ -8,7 +8,8 @@ import numpy as np
 
 from largepen.arrays import Vector
 from largepen.halt import Status
-from largepen.methods.lagrangian.subproblems import FIRST_TOLERANCE, TOLERANCE_DECAY, Subproblems
+from largepen.methods.lagrangian.subproblems import Subproblems
+from largepen.methods.penalties import FIRST_TOLERANCE, TOLERANCE_DECAY
 from largepen.methods.run import Run
 from largepen.problem.model import Point
 

@@ -12,24 +12,28 @@ from largepen.linalg.cg.condensed import CondensedSolver
 from largepen.linalg.matrices import Matrix
 from largepen.methods.infeasibility import MAX_RESTORATIONS, has_objective, restore_feasibility
 from largepen.methods.linear_solvers import augmented_solver
-from largepen.methods.penalties import FIRST_PENALTY, GROWTH, MAX_PENALTY, RUNAWAY
+from largepen.methods.penalties import (
+    FIRST_PENALTY,
+    GROWTH,
+    MAX_PENALTY,
+    MAX_STEPS,
+    REAL_DECREASE,
+    RUNAWAY,
+)
 from largepen.methods.run import CANCELLATION, UNBOUNDED_OBJECTIVE, Run
 from largepen.problem.model import Point
 from largepen.stalling import Stall
 from largepen.trust_region.loop import TrustRegion
 from largepen.trust_region.penalty import slack_residual
 
-FIRST_TOLERANCE, TOLERANCE_DECAY = 0.03, 0.3  # of successive subproblems, relative to the gradient
 FINAL_TOLERANCE = 1e-11  # of a subproblem whose minimiser the user asked for
 CONTRACTION = 0.2  # of the infeasibility, which shows that mu is large enough
-MAX_STEPS = 100  # of a subproblem, before the method is consulted anyway
 EASY_STEPS, EASY_CG_STEPS = 3, 100
 
 FAR_RUNAWAY = 1e10  # in place of RUNAWAY, where the user asked for the minimiser
 PLUNGES = 3  # of f along feasible points, with ever larger mu, that prove it unbounded
 FUTILE_GROWTH = 1e4  # of mu: if the violation has not halved meanwhile, it may be irreducible
-REAL_DECREASE = 1e-9  # of a subproblem's objective, relative to f
-PATIENCE = 6  # fruitless subproblems in a row
+FRUITLESS_SUBPROBLEMS = 6  # in a row, after which the solve has stalled
 
 
 class _Ending(Enum):
@@ -65,7 +69,7 @@ class Subproblems:
         self._solver = _solver_for(run, point, self._hessian)
         self._region = TrustRegion(self._solver, run.space.size(point.x))
         self._constrained = run.space.size(point.c) > 0
-        self._stall = Stall(PATIENCE)
+        self._stall = Stall(FRUITLESS_SUBPROBLEMS)
         self._halved = math.inf, math.inf  # the violation when it last halved, and mu then
         self._feasible: Vector | None = None  # the latest x that was
         self._begun = self._needs_penalty = False

@@ -20,7 +20,7 @@ from largepen.methods.linearised.penalty_model import (
 )
 from largepen.methods.linearised.setbacks import Setback, Setbacks
 from largepen.methods.penalties import FIRST_PENALTY, GROWTH, PRICE_LIMITS
-from largepen.methods.run import Run
+from largepen.methods.run import CANCELLATION, Run
 from largepen.problem.model import Point
 from largepen.stalling import PROGRESS
 from largepen.trust_region.radius import EXPAND, SHRINK
@@ -144,7 +144,7 @@ def _iterate(run: Run, point: Point, y: Vector, mu: float, setbacks: Setbacks) -
                 mu, reach = GROWTH * mu, SHRINK * space.max_norm(step.d) / size or reach
             continue
         closer = _violation(trial) < PROGRESS * _violation(point)
-        lower = trial.f < point.f - tol * abs(point.f)
+        lower = trial.f < point.f - max(tol, CANCELLATION) * abs(point.f)
         descended = closer or lower
         point, reach = trial, min(EXPAND * reach, LARGEST_REACH)
         if run.record(point, step.y, mu):

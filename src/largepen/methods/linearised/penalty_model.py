@@ -107,7 +107,8 @@ def is_irreducible(rows: Linearisation, gain: float) -> bool:
     """Whether, with that attainable gain, the point is an infeasible stationary point."""
     point, space, tol = rows.point, rows.run.space, rows.run.options.tol
     violation = space.max_norm(point.excess, point.excess / point.model.row_scale)
-    return violation > tol and gain <= tol * min(1.0, rows.radius) * min(1.0, violation)
+    real = violation > rows.run.violation_from_rounding(point.x)
+    return real and gain <= tol * min(1.0, rows.radius) * min(1.0, violation)
 
 
 class Convexifier:

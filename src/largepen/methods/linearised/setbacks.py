@@ -9,11 +9,11 @@ from largepen.halt import Halt, Status
 from largepen.linalg.augmented import AugmentedSolver
 from largepen.linalg.cg.condensed import CondensedSolver
 from largepen.methods.infeasibility import MAX_RESTORATIONS, restore_feasibility
+from largepen.methods.penalties import PATIENCE
 from largepen.methods.run import Run
 from largepen.problem.model import Point
 from largepen.stalling import Stall
 
-PATIENCE = 16  # subproblems in a row without progress
 DIVERGED_OBJECTIVE, DIVERGED_X = -1e14, 1e12  # together; further out, steps drown in round-off
 
 

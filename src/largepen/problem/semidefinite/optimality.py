@@ -20,6 +20,7 @@ class MatrixRecord:
     multipliers: Vector
     violations: Vector  # of each block
     errors: Errors
+    gap: float  # the duality gap of the whole problem
 
     def joined(self, errors: Errors) -> Errors:
         """The errors of the whole problem, given those of the variables and the rows."""
@@ -80,4 +81,6 @@ def matrix_record(
     scaled = max(scaled_violation, gap / max(min(model.objective_scale, 1.0), size))
     errors = Errors(violation, float(optimality), float(scaled))
     user = multipliers / model.objective_scale
-    return MatrixRecord(values.matrices, user, values.violations, errors)
+    return MatrixRecord(
+        values.matrices, user, values.violations, errors, gap / model.objective_scale
+    )

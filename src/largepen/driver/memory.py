@@ -1,0 +1,73 @@
+"""What a solve leaves for one that is warm-started from its result: patterns, ordering, scaling.
+
+It is kept beside the result and not in it, so a result stays small to copy, pickle or collect.
+"""
+
+import weakref
+from collections import deque
+from typing import Any, NamedTuple
+
+from largepen.arrays import Vector
+from largepen.linalg.matrices import SparseMatrix
+from largepen.methods.run import Run
+from largepen.problem.model import Model, Point
+from largepen.result import Result
+
+REMEMBERED_SOLVES = 8
+DRIFT = 100.0  # the factor by which f may change before the problem is scaled anew
+
+
+class _Memory(NamedTuple):
+    result: "weakref.ref[Result]"
+    problem: "weakref.ref[Any]"
+    settings: tuple[Any, ...]
+    patterns: dict[str, SparseMatrix]
+    plan: Any
+    scales: tuple[float, Vector] | None
+    size: float  # of f, when those scales first served
+
+
+_memories: deque[list[_Memory]] = deque(maxlen=REMEMBERED_SOLVES)  # each emptied with its result
+
+
+def remember(run: Run, result: Result) -> None:
+    """Keep what the next solve may use, while the result lives and is among the latest."""
+    slot: list[_Memory] = []
+    old, scales, size = _recalled(run), run.scales if result.success else None, abs(result.fun)
+    if old and old.scales and scales and old.scales[1] is scales[1]:
+        size = old.size
+    owners = weakref.ref(result, lambda _: slot.clear()), weakref.ref(run.problem)
+    patterns, plan = run.evaluator.patterns, run.work.plan
+    slot.append(_Memory(*owners, _settings(run), patterns, plan, scales, size))
+    _memories.append(slot)
+
+
+def first_point(run: Run, x: Vector) -> Point:
+    """The start, of a model scaled as the warm start's was if that solved the same problem.
+
+    A problem that was built anew still gains the ordering, which checks its own pattern.
+    """
+    memory = _recalled(run)
+    if memory is None or run.space.distributed:  # there, only some ranks might remember
+        return run.start_at(x)
+    run.work.plan = memory.plan
+    if memory.problem() is not run.problem or memory.settings != _settings(run):
+        return run.start_at(x)
+    run.evaluator.patterns.update(memory.patterns)
+    if memory.scales and (point := Model(run.derivatives, *memory.scales).evaluate(x)).smooth:
+        size = abs(point.f) / point.model.objective_scale
+        if memory.size / DRIFT <= size <= memory.size * DRIFT:
+            return point
+    return run.start_at(x)
+
+
+def _recalled(run: Run) -> _Memory | None:
+    if (earlier := run.options.warm_start) is None:
+        return None
+    memories = (memory for slot in _memories.copy() for memory in slot.copy())
+    return next((memory for memory in memories if memory.result() is earlier), None)
+
+
+def _settings(run: Run) -> tuple[Any, ...]:
+    options = run.options
+    return options.scaling, options.penalty is None, options.hessian_approximation, options.probes

@@ -1,0 +1,76 @@
+"""A Newton step and its tau, by Mehrotra's predictor and corrector and Gondzio's centring."""
+
+import math
+
+import numpy as np
+
+from largepen.arrays import Vector
+from largepen.methods.barrier import kernels
+from largepen.methods.barrier.interior import Direction
+from largepen.methods.barrier.path import CentralPath
+from largepen.methods.barrier.start import LARGEST_TAU
+from largepen.methods.penalties import GROWTH, TOLERANCE_DECAY
+from largepen.methods.run import ROUND_OFF
+from largepen.trust_region.radius import GOOD_RATIO
+
+TAU_FLOOR = 1e-3  # of the residual: were tau to fall much sooner, the iterates would jam
+FREE_CUTS = 0.02, 0.2  # the range of tau over the mean of gap * z, after a full step
+CENTRINGS = 2  # of one step, which bring every gap * z within a factor GROWTH of tau
+# Relative errors of a step, which iterative solvers heed.
+PREDICTOR_TOLERANCE, LOOSE_TOLERANCE, TOLERANCE = 1e-1, 1e-3, 1e-4
+FORCING = 0.03  # the corrector's error, beside the share of the complementarity that it leaves
+
+
+def predict_and_correct(path: CentralPath, after_full_step: bool) -> tuple[Direction, Vector]:
+    """Set tau by how far an affine step gets. Return the step, and its target for ``gap * z``."""
+    here, newton = path.here, path.newton
+    target = np.zeros(len(here.z))
+    if not here.bounds.count:
+        return newton.direction(target, here.residual, TOLERANCE), target
+    affine = newton.direction(target, here.residual, PREDICTOR_TOLERANCE)
+    path.affine_length = path.space.norm(affine.x)
+    path.tau = tau = _next_tau(path, affine, after_full_step)
+    tolerance = min(max(FORCING * tau / here.dual.mean_product, TOLERANCE), LOOSE_TOLERANCE)
+
+    def is_better(step: Direction, rival: Direction) -> bool:
+        turned_uphill = step.slope(tau) > 0 > affine.slope(tau)
+        return min(step.longest()) >= min(rival.longest()) and not turned_uphill
+
+    target = tau - math.sqrt(math.prod(affine.longest())) * affine.gap * affine.z
+    step = newton.direction(target, here.residual, tolerance)
+    if not is_better(step, affine):
+        target = np.full(len(target), tau)
+        step = newton.direction(target, here.residual, tolerance)
+    # Only factors make a further solve cheap, and a shifted step is not worth lengthening.
+    for _ in range(CENTRINGS if newton.solver.abilities.knows_inertia and not newton.delta else 0):
+        if min(step.longest()) > GOOD_RATIO:
+            break
+        primal, dual = (min(1.5 * length + 0.2, 1.0) for length in step.longest())
+        centred, low, high = target.copy(), tau / GROWTH, tau * GROWTH
+        kernels.centre_outliers(
+            here.gap, here.z, step.gap, step.z, primal, dual, low, high, centred
+        )
+        corrected = newton.direction(centred, here.residual, tolerance)
+        if not is_better(corrected, step):
+            break
+        step, target = corrected, centred
+    return step, target
+
+
+def _next_tau(path: CentralPath, affine: Direction, after_full_step: bool) -> float:
+    here, newton, mean = path.here, path.newton, path.here.dual.mean_product
+    reached = kernels.products_after(here.gap, here.z, affine.gap, affine.z, *affine.longest())
+    tau = mean * min(max(path.space.sum(reached) / (mean * here.bounds.count), 0.0), 1.0) ** 2
+    floor = TAU_FLOOR * min(mean, 1.0) ** 1.5
+    if newton.solver.abilities.exact:  # else the residual is mostly the last solve's own error
+        held = path.tau
+        if after_full_step and not newton.delta:  # nothing is near jamming
+            held, tau = FREE_CUTS[0] * mean, min(tau, FREE_CUTS[1] * mean)
+        residual = max(here.infeasibility, here.dual.infeasibility)
+        floor = max(floor, min(held, TAU_FLOOR * residual))
+    if newton.delta:  # a shifted step is short, and so gets far without nearing a solution
+        floor = max(floor, TOLERANCE_DECAY * min(mean, path.tau))
+    ceiling = min(path.tau / TAU_FLOOR, max(LARGEST_TAU, abs(here.point.f) / here.bounds.count))
+    if path.relative_step < ROUND_OFF:
+        ceiling = path.tau / GROWTH
+    return max(min(max(tau, floor), ceiling), path.least_tau())

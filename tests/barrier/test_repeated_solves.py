@@ -1,0 +1,86 @@
+"""What a warm start inherits from the solve before it."""
+
+import gc
+import pickle
+
+import numpy as np
+import pytest
+import scipy.sparse
+from support import assert_solved
+
+import largepen
+from largepen.driver import memory
+from largepen.linalg.ldl import solver
+from largepen.methods.run import Run
+
+N = 100
+
+
+def tracking(target, reach=1):
+    """The nearest x >= 0 to a target that may change in place, with bounded differences."""
+    rows = scipy.sparse.csr_array(
+        scipy.sparse.eye_array(N - reach, N, k=reach) - scipy.sparse.eye_array(N - reach, N)
+    )
+    unit = scipy.sparse.eye_array(N, format="csr")
+    return largepen.Problem(
+        lambda x: (x - target) @ (x - target) / 2,
+        np.ones(N),
+        gradient=lambda x: x - target,
+        constraints=lambda x: rows @ x,
+        jacobian=lambda x: rows,
+        hessian=lambda x, y: unit,
+        lower=0,
+        c_upper=0.5,
+    )
+
+
+@pytest.fixture
+def analyses(monkeypatch):
+    made, analysis = [], solver.Analysis
+    monkeypatch.setattr(solver, "Analysis", lambda matrix: made.append(1) or analysis(matrix))
+    return made
+
+
+def test_a_loop_analyses_its_pattern_once_and_takes_few_steps(analyses):
+    target = np.sin(np.arange(N))
+    problem = tracking(target)
+    result = cold = largepen.solve(problem)
+    for _ in range(3):
+        target += 1e-3
+        result = largepen.solve(problem, warm_start=result)
+        assert_solved(problem, result)
+        assert result.evaluations.hessian == result.iterations < cold.iterations
+    assert len(analyses) == 1
+
+
+def test_a_problem_built_anew_shares_the_ordering_only_if_its_pattern_is_the_same(analyses):
+    target = np.sin(np.arange(N))
+    first = largepen.solve(tracking(target))
+    assert largepen.solve(tracking(target + 0.01), warm_start=first).success
+    assert len(analyses) == 1
+    other = tracking(target, reach=2)
+    first.y = first.y[:-1]
+    assert_solved(other, largepen.solve(other, warm_start=first))
+    assert len(analyses) == 2
+
+
+def test_the_scaling_is_kept_until_the_objective_has_drifted_far(monkeypatch):
+    scalings, start_at = [], Run.start_at
+    monkeypatch.setattr(Run, "start_at", lambda run, x: scalings.append(1) or start_at(run, x))
+    target = np.sin(np.arange(N)) - 2
+    problem, result, counts = tracking(target), None, []
+    for _ in range(5):
+        result = largepen.solve(problem, warm_start=result)
+        assert_solved(problem, result)
+        counts.append(len(scalings))
+        target *= 2.5
+    assert counts == [1, 1, 1, 2, 2]
+
+
+def test_the_memory_is_no_part_of_the_result_and_ends_with_it():
+    result = largepen.solve(tracking(np.sin(np.arange(N))))
+    slot = memory._memories[-1]
+    assert slot and pickle.loads(pickle.dumps(result)).success
+    del result
+    gc.collect()
+    assert not slot
