@@ -21,6 +21,7 @@ METHODS = (
     "exact-penalty",
     "lcl",
     "fletcher",
+    "slqp",
 )
 LINEAR_SOLVERS = ("auto", "cg", "ldl")
 PRECONDITIONERS = (

@@ -23,6 +23,7 @@ METHODS = {
         "multipliers",
         "quadratic-penalty",
         "exact-penalty",
+        "slqp",
         "lcl",
         "fletcher",
     )

@@ -8,7 +8,16 @@ from support import as_operators, assert_solved
 import largepen
 from largepen import gallery
 
-METHODS = ["bcl", "barrier", "multipliers", "quadratic-penalty", "exact-penalty", "lcl", "fletcher"]
+METHODS = [
+    "bcl",
+    "barrier",
+    "multipliers",
+    "quadratic-penalty",
+    "exact-penalty",
+    "lcl",
+    "fletcher",
+    "slqp",
+]
 VARIANTS = {name: {"method": name} for name in METHODS} | {
     f"exact-penalty-{norm}": {"method": "exact-penalty", "norm": norm} for norm in (2, INF)
 }

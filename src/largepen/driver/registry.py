@@ -13,6 +13,7 @@ HOMES = {  # in largepen.methods
     "multipliers": "lagrangian.multipliers",
     "quadratic-penalty": "lagrangian.quadratic_penalty",
     "exact-penalty": "linearised.exact_penalty",
+    "slqp": "linearised.slqp",
     "lcl": "linearised.lcl",
     "fletcher": "fletcher",
 }

@@ -32,8 +32,8 @@ def solve(problem: Problem, **options: Any) -> Result:
     ----------
     problem : Problem
     method : str, default "auto"
-        "bcl", "barrier", "multipliers", "quadratic-penalty", "exact-penalty", "lcl" or
-        "fletcher". "auto" picks one, and hands over to another if it stalls. Only "auto" and
+        "bcl", "barrier", "multipliers", "quadratic-penalty", "exact-penalty", "lcl", "fletcher"
+        or "slqp". "auto" picks one, and hands over to another if it stalls. Only "auto" and
         "multipliers" take matrix constraints.
     linear_solver : {"auto", "cg", "ldl"}
         "cg" needs products alone; "ldl" factorises the augmented system.

@@ -12,6 +12,7 @@ from largepen.linalg.matrices import Matrix, SparseMatrix
 from largepen.linalg.shifts import NoDirection, Shifts
 from largepen.linalg.space import Space
 from largepen.methods.linearised.elastic import ElasticStep, Linearisation, largest, squared, summed
+from largepen.methods.run import ROUND_OFF
 from largepen.problem.model import Point
 
 DUAL_ORDER = {1: math.inf, 2: 2.0, math.inf: 1.0}
@@ -63,6 +64,20 @@ class PenaltyModel:
 
     def value(self, step: ElasticStep) -> float:
         return self.quadratic.value(step.d) + self.mu * self.norm(step.excess)
+
+    @property
+    def noise(self) -> float:
+        """The change of the penalty function that rounding alone might cause."""
+        point = self.rows.point
+        rounding = max(ROUND_OFF, point.model.problem.rounding("objective", "constraints"))
+        return rounding * (abs(point.f) + self.mu * (1 + self.norm(point.c)))
+
+    def gain(self, step: ElasticStep) -> float:
+        """How much a step reduces the linearised violation."""
+        return self.norm(self.rows.point.excess) - self.norm(step.excess)
+
+    def attainable_gain(self) -> float:
+        return attainable_gain(self.rows, self.order)
 
     def minimiser(self, y: Vector | None = None) -> ElasticStep:
         """The l1 step serves any norm in whose dual ball of radius mu its multipliers lie."""
