@@ -104,17 +104,17 @@ class Hierarchy:
 
     def _build(self, operator: csr_array, diagonal: Vector) -> None:
         stale = not self._levels or np.abs(np.log(diagonal / self._coarsened)).max() > np.log(STALE)
-        self._levels = [Level(operator)]
+        self._levels, operators = [], [operator]
         if stale:
             self._transfers, self._coarsened = [], diagonal
-            while transfer := self._coarsening.transfer(operator, len(self._transfers)):
+            while transfer := self._coarsening.transfer(operators[-1], len(self._transfers)):
                 self._transfers.append(transfer)
-                operator = transfer.galerkin(operator)
-                self._levels.append(Level(operator))
+                operators.append(transfer.galerkin(operators[-1]))
         else:
             for transfer in self._transfers:
-                operator = transfer.galerkin(operator)
-                self._levels.append(Level(operator))
+                operators.append(transfer.galerkin(operators[-1]))
+        while operators:  # only now, and coarsest first, as coarsening needs much memory itself
+            self._levels.insert(0, Level(operators.pop()))
 
 
 def _interpolation(operator: csr_array) -> csr_array | None:

@@ -78,7 +78,8 @@ class MultigridSolver:
         if self._space.max_norm(rx, ry) == 0:
             return np.zeros_like(rx), np.zeros_like(ry)
         self._previous = self._iterate(rx, ry, max(tolerance, FINEST_TOLERANCE))
-        dx, dy = np.split(self._previous / self._scale, [self._n])
+        self._previous /= self._scale
+        dx, dy = np.split(self._previous, [self._n])
         # The part of the step that restores feasibility may bend the wrong way harmlessly.
         if self._curvature(dx, dy) + abs(self._space.dot(ry, dy)) < 0:
             raise NotConvex("the step has negative curvature")
@@ -87,7 +88,7 @@ class MultigridSolver:
     def _iterate(self, rx: Vector, ry: Vector, tolerance: float) -> Vector:
         """The scaled solution. It starts from the last one, which is close after a predictor."""
         warm = self._previous is not None
-        x = np.zeros_like(self._scale) if self._previous is None else self._previous
+        x = np.zeros_like(self._scale) if self._previous is None else self._previous * self._scale
         self._previous = None
         longest, taken = PATIENCE, 0
         while True:
