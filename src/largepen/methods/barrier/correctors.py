@@ -8,7 +8,7 @@ from largepen.arrays import Vector
 from largepen.methods.barrier import kernels
 from largepen.methods.barrier.interior import Direction
 from largepen.methods.barrier.path import CentralPath
-from largepen.methods.barrier.start import LARGEST_TAU
+from largepen.methods.barrier.start import FIRST_TAU, LARGEST_TAU
 from largepen.methods.penalties import GROWTH, TOLERANCE_DECAY
 from largepen.methods.run import ROUND_OFF
 from largepen.trust_region.radius import GOOD_RATIO
@@ -69,7 +69,8 @@ def _next_tau(path: CentralPath, affine: Direction, after_full_step: bool) -> fl
         residual = max(here.infeasibility, here.dual.infeasibility)
         floor = max(floor, min(held, TAU_FLOOR * residual))
     if newton.delta:  # a shifted step is short, and so gets far without nearing a solution
-        floor = max(floor, TOLERANCE_DECAY * min(mean, path.tau))
+        unsolved = min(path.tau, FIRST_TAU, here.dual.infeasibility)
+        floor = max(floor, TOLERANCE_DECAY * min(mean, path.tau), unsolved)
     ceiling = min(path.tau / TAU_FLOOR, max(LARGEST_TAU, abs(here.point.f) / here.bounds.count))
     if path.relative_step < ROUND_OFF:
         ceiling = path.tau / GROWTH
