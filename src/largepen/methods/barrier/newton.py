@@ -1,5 +1,6 @@
 """Newton directions from the primal-dual augmented system, with its inertia corrected."""
 
+import math
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -15,6 +16,7 @@ from largepen.methods.barrier.interior import Bounds, Direction, Interior
 Found = TypeVar("Found")
 
 LONGEST_STEP = 1e7  # relative to max(1, |x|)
+PREDICTOR_TOLERANCE = 0.1  # the relative error of a step that only steers
 RETRY_UNSHIFTED = 3  # while shifts are needed, try without one every so many iterations
 
 
@@ -73,11 +75,7 @@ class NewtonSystem:
         """The step towards ``gap * z = target`` that removes `residual` from the constraints."""
         here, bounds, curvature = self._here, self.bounds, self._curvature
         point, n, rows = here.point, len(here.point.x), bounds.inequalities
-        rv, ry = np.empty(bounds.size), np.empty(len(residual))
-        kernels.right_hand_side(
-            bounds.sides, rows, here.lagrangian_gradient, here.y, here.gap, curvature, target,
-            residual, rv, ry,
-        )  # fmt: skip
+        rv, ry = self._right_hand_side(here, target, residual)
         dx, dy = self.solver.solve(rv[:n], ry, tolerance)
         ds, dgap, dz = rv[n:].copy(), np.empty(len(target)), np.empty(len(target))
         if bounds.has_slacks:
@@ -90,3 +88,25 @@ class NewtonSystem:
         if not largest[0] <= self._longest:
             raise NotConvex("the system is singular to working precision")
         return Direction(dx, ds, dy, dgap, dz, largest[1:], bounds.space.sums(*shares[3:]))
+
+    def distance_left(self, new: Interior) -> float:
+        """The length of an affine step from the next point, by the factors of the last one.
+
+        It is infinite unless those are at hand, and unshifted.
+        """
+        if self.delta or not self.solver.abilities.knows_inertia:
+            return math.inf
+        rv, ry = self._right_hand_side(new, np.zeros(len(new.z)), new.residual)
+        dx, _ = self.solver.solve(rv[: len(new.point.x)], ry, PREDICTOR_TOLERANCE)
+        return self.bounds.space.norm(dx)
+
+    def _right_hand_side(
+        self, at: Interior, target: Vector, residual: Vector
+    ) -> tuple[Vector, Vector]:
+        bounds = self.bounds
+        rv, ry = np.empty(bounds.size), np.empty(len(residual))
+        kernels.right_hand_side(
+            bounds.sides, bounds.inequalities, at.lagrangian_gradient, at.y, at.gap,
+            self._curvature, target, residual, rv, ry,
+        )  # fmt: skip
+        return rv, ry

@@ -96,10 +96,12 @@ class CentralPath:
         size = size + 1e-3 * self._largest_x or 1.0  # the solution may be the origin
         self.relative_step = length / size
         # While tau rests, the steps are short although the solution may be far.
-        distance, self.affine_length = max(length, self.affine_length) / size, 0.0
+        distance, self.affine_length = max(length, self.affine_length), 0.0
         passed = self.record()
         if self.solved:
-            self.arrived = (passed and self._is_accurate(old, distance)) or self._is_exhausted()
+            self.arrived = (
+                passed and self._is_accurate(old, distance, size)
+            ) or self._is_exhausted()
         if self.run.derivatives.hessian_kind == "exact":
             old.point.release()  # the callers may still hold the first point
 
@@ -121,7 +123,7 @@ class CentralPath:
         scale = max(abs(here.point.f), min(1.0, self.model.objective_scale))
         return here.dual.mean_product * here.bounds.count + more > self.run.options.tol * scale
 
-    def _is_accurate(self, old: Interior, distance: float) -> bool:
+    def _is_accurate(self, old: Interior, distance: float, size: float) -> bool:
         here = self.here
         if self.only_feasibility or self.space.max_norm(here.point.gradient) == 0:
             return True
@@ -130,8 +132,10 @@ class CentralPath:
             # At a degenerate bound gap * z lags behind tau, and x converges like its root.
             now = here.dual.largest_product
             rate = max(rate, math.sqrt(now / before) if now > 2 * self.tau else now / before)
-        near = distance * min(rate, 1.0) <= STEP_ACCURACY * self.run.options.tol
-        return near and not self._open_gap(abs(self.space.dot(here.y, here.residual)))
+        if self._open_gap(abs(self.space.dot(here.y, here.residual))):
+            return False
+        near = STEP_ACCURACY * self.run.options.tol * size
+        return distance * min(rate, 1.0) <= near or self.newton.distance_left(here) <= near
 
     def _is_exhausted(self) -> bool:
         """An open gap is never given up here, but only when the steps themselves stall."""
