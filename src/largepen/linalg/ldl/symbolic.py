@@ -246,6 +246,39 @@ def _filled(size: int, value: int = 0) -> Indices:
     return np.full(size, value, np.int32)
 
 
+def _regrouped(order: Indices, parent: Indices, top: Indices, pivots: Indices) -> Indices:
+    result = np.empty_like(order)
+    _postorder(order, parent, top, pivots, _filled(2 * len(top)), result)
+    return result
+
+
+def factor_structure(
+    indptr: Indices, neighbours: Indices, order: Indices
+) -> tuple[Indices, Indices, Indices]:
+    """A postorder with the fill of `order`; each node's parent, and its count of entries in L."""
+    n = len(order)
+    parent, counts = _filled(n), _filled(n + 1)
+    _elimination_tree(indptr, neighbours, order, _filled(n, NONE), parent)
+    order = _regrouped(order, parent, np.arange(n + 1, dtype=np.int32), _filled(n, 1))
+    _column_counts(indptr, neighbours, order, parent, _filled(3 * n + 3, NONE), counts)
+    return order, parent, counts
+
+
+def factor_columns(
+    indptr: Indices, neighbours: Indices, order: Indices, parent: Indices, counts: Indices
+) -> tuple[Indices, Indices]:
+    """The pattern of L below the diagonal, by columns, in the numbering of that postorder."""
+    n = len(order)
+    position, fronts = _filled(n + 1, NONE), np.zeros(n, FRONT)  # a front for each node
+    position[order] = np.arange(n)
+    ends = np.cumsum(counts[order], dtype=np.int64)
+    fronts["start"][1:], fronts["parent"] = ends[:-1], position[parent[order]]
+    rows = np.empty(ends[-1], np.int32)
+    _list_rows(indptr, neighbours, order, position, n, fronts, rows)
+    starts = np.append(0, ends - np.arange(1, n + 1)).astype(np.int32)
+    return starts, position[np.delete(rows, fronts["start"])]
+
+
 class Analysis:
     """The symbolic factorisation of a pattern. Only `fill` is computed at once."""
 
@@ -258,17 +291,8 @@ class Analysis:
         _adjacency(matrix.indptr, matrix.indices, indptr[:n].copy(), neighbours, self._positions)
         self._graph = graph = indptr, neighbours
 
-        order, self._parent = ordering(*graph), _filled(n)
-        _elimination_tree(*graph, order, _filled(n, NONE), self._parent)
-        self._order = self._regroup(order, np.arange(n + 1, dtype=np.int32), _filled(n, 1))
-        self._counts = _filled(n + 1)
-        _column_counts(*graph, self._order, self._parent, _filled(3 * n + 3, NONE), self._counts)
+        self._order, self._parent, self._counts = factor_structure(*graph, ordering(*graph))
         self.fill = Fill.from_column_counts(self._counts[:n])
-
-    def _regroup(self, order: Indices, top: Indices, pivots: Indices) -> Indices:
-        result = np.empty_like(order)
-        _postorder(order, self._parent, top, pivots, _filled(2 * len(top)), result)
-        return result
 
     @cached_property
     def tree(self) -> tuple[Fronts, Indices, Indices, Indices, Indices]:
@@ -277,7 +301,7 @@ class Analysis:
         top, pivots, rests = np.arange(n + 1, dtype=np.int32), _filled(n, 1), self._counts - 1
         work = _filled(3 * n + 3, NONE)
         _amalgamate(self._order, self._parent, top, pivots, rests, np.zeros(n), work)
-        order = self._regroup(self._order, top, pivots)
+        order = _regrouped(self._order, self._parent, top, pivots)
 
         tops = order[top[order] == order]
         front_of = _filled(n + 1, NONE)

@@ -72,7 +72,7 @@ def _next_tau(path: CentralPath, affine: Direction, after_full_step: bool) -> fl
     if newton.delta:  # a shifted step is short, and so gets far without nearing a solution
         unsolved = min(path.tau, FIRST_TAU, here.dual.infeasibility)
         floor = max(floor, TOLERANCE_DECAY * min(mean, path.tau), unsolved)
-    ceiling = min(path.tau / TAU_FLOOR, max(LARGEST_TAU, abs(here.point.f) / here.bounds.count))
+    ceiling = min(path.tau / TAU_FLOOR, LARGEST_TAU)
     if path.relative_step < ROUND_OFF:
         ceiling = path.tau / GROWTH
     return max(min(max(tau, floor), ceiling), path.least_tau())

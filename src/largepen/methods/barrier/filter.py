@@ -11,6 +11,7 @@ from largepen.methods.run import CANCELLATION, ROUND_OFF
 from largepen.trust_region.radius import ACCEPTABLE_RATIO
 
 THETA_RANGE = 1e4  # above and below the first violation: too large, and small
+LARGEST_RISE = 1e5  # of phi, relative to its size
 EXPONENTS = 2.3, 1.1  # of the slope and the violation, which decide if a step is for descent
 
 
@@ -51,7 +52,7 @@ class Acceptance:
         if here.violation <= self._first_theta / THETA_RANGE and self._is_for_descent(length):
             return self._descends(trial, length)
         rise = trial.objective(tau) - here.objective(tau)
-        return rise <= THETA_RANGE * max(1.0, abs(here.objective(tau))) and trial.beats(here, tau)
+        return rise <= LARGEST_RISE * max(1.0, abs(here.objective(tau))) and trial.beats(here, tau)
 
     def _is_negligible(self) -> bool:
         """Whether the step is too short for values to judge it."""

@@ -118,9 +118,12 @@ class CentralPath:
         return needed * (1e-14 if self.solved else 1e-6)
 
     def _open_gap(self, more: float = 0.0) -> bool:
-        """Whether the bounds' duality gap, and `more`, exceed tol relative to the objective."""
-        here = self.here
-        scale = max(abs(here.point.f), min(1.0, self.model.objective_scale))
+        """Whether the bounds' duality gap, and `more`, exceed tol times the larger of 1 and f.
+
+        An f that was scaled up is held to its own size too, within a factor of ten.
+        """
+        here, f, unit = self.here, abs(self.here.point.f), self.model.objective_scale
+        scale = min(max(f, unit), 10 * max(f, min(1.0, unit)))
         return here.dual.mean_product * here.bounds.count + more > self.run.options.tol * scale
 
     def _is_accurate(self, old: Interior, distance: float, size: float) -> bool:

@@ -7,8 +7,8 @@ import scipy.sparse
 
 from largepen.arrays import Indices, Mask
 from largepen.linalg.ldl.ordering import minimum_degree
+from largepen.linalg.ldl.symbolic import factor_columns, factor_structure
 from largepen.linalg.matrices import SparseMatrix
-from largepen.linalg.threads import kernel
 
 HALF_BANDWIDTH = 5
 TINY_ORDER = 20  # up to here the factor is simply full
@@ -36,34 +36,6 @@ class FactorPattern:
     complete: bool
 
 
-@kernel
-def _fill(
-    indptr: Indices, neighbours: Indices, order: Indices, position: Indices, cursor: Indices,
-    rows: Indices, parent: Indices, seen: Indices,
-) -> bool:  # fmt: skip
-    """Find each row of L by climbing the elimination tree, and advance its columns' cursors.
-
-    With empty `rows` the entries are only counted. Returns False if there are too many.
-    """
-    total = 0
-    for k in range(len(order)):
-        parent[k], seen[k] = -1, k
-        for q in range(indptr[order[k]], indptr[order[k] + 1]):
-            column = position[neighbours[q]]
-            while column < k and seen[column] != k:
-                seen[column] = k
-                if len(rows):
-                    rows[cursor[column]] = k
-                cursor[column] += 1
-                total += 1
-                if parent[column] < 0:
-                    parent[column] = k
-                column = parent[column]
-        if total > MAX_FILL:
-            return False
-    return True
-
-
 def band_pattern(jacobian: SparseMatrix, width: int = HALF_BANDWIDTH) -> FactorPattern:
     """A band in the natural order. Entries outside it are ignored."""
     n = jacobian.shape[1]
@@ -83,15 +55,11 @@ def sparse_pattern(hessian: SparseMatrix, jacobian: SparseMatrix) -> FactorPatte
     assembled, low_rank = _sort_rows(jacobian)
     graph = _graph(hessian, jacobian, assembled)
     indptr, neighbours = graph.indptr.astype(np.int32), graph.indices.astype(np.int32)
-    order = minimum_degree(indptr, neighbours)
-    position = np.empty(n, np.int32)
-    position[order] = np.arange(n)
-    counts, scratch = np.zeros(n, np.int32), (np.empty(n, np.int32), np.empty(n, np.int32))
-    fits = _fill(indptr, neighbours, order, position, counts, counts[:0], *scratch)
-    if fits and (counts.astype(float) ** 2).sum() <= MAX_FLOPS:
-        starts = _pointers(counts)
-        rows = np.empty(starts[-1], np.int32)
-        _fill(indptr, neighbours, order, position, starts[:-1].copy(), rows, *scratch)
+    order, parent, counts = factor_structure(indptr, neighbours, minimum_degree(indptr, neighbours))
+    below = counts[:n] - 1.0
+    if below.sum() <= MAX_FILL and below @ below <= MAX_FLOPS:
+        starts, rows = factor_columns(indptr, neighbours, order, parent, counts)
+        position = np.argsort(order).astype(np.int32)
         complete = int(assembled.sum()) + len(low_rank) == m
         return FactorPattern(order, position, starts, rows, assembled, low_rank, complete)
     upper = SparseMatrix.from_scipy(scipy.sparse.triu(graph, 1))
