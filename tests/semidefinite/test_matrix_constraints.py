@@ -166,6 +166,24 @@ def test_units_change_nothing(unit, money):
     np.testing.assert_allclose(result.x, [2, 0.5], atol=2e-3)
 
 
+def test_a_steep_variable_does_not_loosen_the_objective():
+    cost, lists, least = planted(1)
+    units = np.logspace(-4, 4, len(cost))
+    lists = [matrices * np.r_[1, units][:, None, None] for matrices in lists]
+    result = solve(linear(cost * units, *lists))
+    assert result.success and result.fun == pytest.approx(least, rel=1e-5)
+
+
+def test_an_equality_written_as_two_inequalities():
+    """SDPA files have no other way, and the multipliers of such a pair are not bounded."""
+    cost, lists, _ = planted(2, n=20, orders=(12,), rank=3)
+    rows = np.random.default_rng(0).normal(size=(5, 20))
+    limits = rows @ solve(linear(cost, *lists)).x
+    pairs = {"constraints": lambda x: np.r_[rows @ x, -rows @ x], "c_lower": np.r_[limits, -limits]}
+    result = solve(linear(cost, *lists, jacobian=lambda x: np.r_[rows, -rows], **pairs))
+    assert result.success and result.iterations <= 40
+
+
 def alternating_projections(target):
     """Dykstra's method, as in Higham's paper on the nearest correlation matrix."""
     x, correction = target, 0.0

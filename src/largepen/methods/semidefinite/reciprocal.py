@@ -25,6 +25,7 @@ from largepen.methods.semidefinite.cone_form import ConeForm, Parts, Site
 from largepen.methods.semidefinite.formed import FormedSystem
 from largepen.methods.semidefinite.state import State
 from largepen.problem.box import BOUND_PUSH, pushed_inside
+from largepen.problem.differences import EPSILON
 
 FIRST_MULTIPLIER = 100.0  # times the gradient: U can fall far faster than it can rise
 SHRINK = 0.2  # of p, and of the equalities' violation, in each subproblem
@@ -99,9 +100,14 @@ class Reciprocal:
             self._mu = min(GROWTH * self._mu, MAX_PENALTY)
         self._infeasibility = infeasibility
         products = cone.shifted(parts.blocks, self._p) @ duals.blocks + parts.gaps @ duals.gaps
-        self._tau = CENTRING * float(products) / (cone.order + len(parts.gaps))
-        needed = max(CLEARANCE * self._form.violation(self._site), infeasibility, NOISE)
-        self._p = min(self._p, max(SHRINK * self._p, needed))
+        tau = CENTRING * float(products) / (cone.order + len(parts.gaps))
+        violation = max(CLEARANCE * self._form.violation(self._site), infeasibility)
+        p = max(SHRINK * self._p, violation, NOISE)
+        # The rounding of A reaches Y divided by p. Once that matters, only tau goes on falling.
+        tolerance = self._run.options.tol * max(1.0, _largest(self._site.point.gradient))
+        least = EPSILON * _largest(duals.blocks) * _largest(parts.blocks) / tolerance
+        self._tau = min(tau, SHRINK * self._tau) if p < least else tau
+        self._p = min(self._p, max(p, least))
         self._u = duals._replace(blocks=cone.shifted(duals.blocks, self._tau / self._p))
 
     def _step(self) -> bool:

@@ -76,8 +76,9 @@ def matrix_record(
         + abs(residual[~held] @ (x - model.problem.x0)[~held])
     )
     # Neither a constant added to f nor a shift of x may loosen the test.
-    size = max(space.max_norm(point.gradient), min(abs(point.f), abs(space.dot(point.gradient, x))))
-    optimality = max(float(slackness), gap / GAP_ALLOWANCE) / max(model.objective_scale, size)
+    size = min(abs(point.f), abs(space.dot(point.gradient, x)))
+    unit = max(model.objective_scale, space.max_norm(point.gradient), size)
+    optimality = max(float(slackness), gap / GAP_ALLOWANCE) / unit
     scaled = max(scaled_violation, gap / max(min(model.objective_scale, 1.0), size))
     errors = Errors(violation, float(optimality), float(scaled))
     user = multipliers / model.objective_scale
