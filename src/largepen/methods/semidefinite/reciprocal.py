@@ -36,6 +36,7 @@ LONG_STEP, LONG_DUAL_STEP = 0.5, 0.2  # only after such steps may a subproblem e
 TO_BOUND, TO_CONE, DUAL_BACKTRACK = 0.99, 0.9, 0.75
 LONGEST_STEP, SHORTEST_STEP = 1e3, 1e-10  # relative to max(1, |x|), and to the first trial
 ARMIJO = 1e-2
+BLUR = 1e-6  # of the Lagrangian's gradient, that rounding may cause
 NOISE = 1e-13  # the relative error of a value
 
 
@@ -104,7 +105,7 @@ class Reciprocal:
         violation = max(CLEARANCE * self._form.violation(self._site), infeasibility)
         p = max(SHRINK * self._p, violation, NOISE)
         # The rounding of A reaches Y divided by p. Once that matters, only tau goes on falling.
-        tolerance = self._run.options.tol * max(1.0, _largest(self._site.point.gradient))
+        tolerance = BLUR * max(1.0, _largest(self._site.point.gradient))
         least = EPSILON * _largest(duals.blocks) * _largest(parts.blocks) / tolerance
         self._tau = min(tau, SHRINK * self._tau) if p < least else tau
         self._p = min(self._p, max(p, least))
