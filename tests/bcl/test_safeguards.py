@@ -21,6 +21,16 @@ def test_a_nudge_leaves_a_maximum_of_the_violation_on_a_problem_too_large_to_lea
     ).success
 
 
+def test_full_newton_steps_cross_the_ridges_of_a_winding_valley():
+    def chebyshev(x):
+        return np.r_[(x[0] - 1) / 4, 500 * (x[1:] - 2 * x[:-1] ** 2 + 1)]
+
+    def jacobian(x):
+        return np.diag(np.r_[0.25, np.full(9, 500)]) + np.diag(-2000 * x[:-1], -1)
+
+    assert bcl(None, np.r_[-1, np.ones(9)], constraints=chebyshev, jacobian=jacobian).success
+
+
 def test_steps_are_bent_along_a_narrow_valley_of_the_objective():
     def gradient(x):
         return 2e6 * (x[1] - np.sin(x[0])) * np.array([-np.cos(x[0]), 1]) + [2 * (x[0] - 6), 0]

@@ -6,8 +6,10 @@ import numpy as np
 
 from largepen.arrays import Vector
 from largepen.halt import Status
-from largepen.linalg.augmented import AugmentedSolver
-from largepen.methods.run import Run
+from largepen.linalg.augmented import AugmentedSolver, NotConvex
+from largepen.linalg.matrices import SparseMatrix
+from largepen.methods.penalties import MAX_PENALTY
+from largepen.methods.run import CANCELLATION, Run
 from largepen.problem.model import Model, Point
 from largepen.stalling import Stall
 from largepen.trust_region.loop import Estimate, TrustRegion
@@ -54,6 +56,9 @@ def restore_feasibility(
     for seed, (x, distance) in enumerate(places):
         if not search.feasible and (elsewhere := model.near(x, distance, seed)).smooth:
             search.descend(elsewhere, model.row_scale if seed % 2 else unscaled)
+    may_leap = not search.feasible and len(places) > 1 and solver.abilities.knows_inertia
+    if may_leap and (beyond := _undamped(solver, model.evaluate(start))) is not None:
+        search.descend(beyond, unscaled)
     return Restoration(search.best, search.conclude())
 
 
@@ -102,6 +107,28 @@ class _Search:
     def _is_feasible(self, point: Point) -> bool:
         violation = self._run.space.max_norm(point.excess, point.excess / self._model.row_scale)
         return violation <= self._run.options.tol
+
+
+def _undamped(solver: AugmentedSolver, point: Point) -> Point | None:
+    """The feasible point that full Gauss-Newton steps lead to, if they do.
+
+    They cross ridges of the violation that a descent would follow for ever.
+    """
+    model, zero = point.model, np.zeros(len(point.x))
+    flat, d = SparseMatrix.zero(model.n, model.n), np.where(model.fixed, np.inf, 1.0)
+    for _ in range(WINDOW):
+        if not point.smooth:
+            break
+        if model.space.max_norm(point.excess) <= CANCELLATION**0.5:
+            return point
+        active = (point.excess != 0) | (model.c_lower == model.c_upper)
+        try:
+            solver.prepare(flat, point.jacobian, d, np.where(active, 1 / MAX_PENALTY, np.inf))
+            step, _ = solver.solve(zero, -point.excess, CANCELLATION)
+        except NotConvex:
+            break
+        point = model.evaluate(point.x + step)
+    return None
 
 
 def _is_stationary(point: Point, tolerance: float = STATIONARY) -> bool:

@@ -1,6 +1,11 @@
-"""The line-search test of Waechter and Biegler (2006), whose exponents it keeps."""
+"""The line-search test of Waechter and Biegler (2006), whose exponents it keeps.
+
+A long descent turns nonmonotone, as with Grippo, Lampariello and Lucidi, so that steps may cut the
+corners of a curved valley. Sooner, they would leap to plateaus as high as the start.
+"""
 
 import math
+from collections import deque
 
 import numpy as np
 
@@ -12,6 +17,7 @@ from largepen.trust_region.radius import ACCEPTABLE_RATIO
 
 THETA_RANGE = 1e4  # above and below the first violation: too large, and small
 LARGEST_RISE = 1e5  # of phi, relative to its size
+MEMORY = 20  # after twice this many steps of descent, one need only beat the worst of this many
 EXPONENTS = 2.3, 1.1  # of the slope and the violation, which decide if a step is for descent
 
 
@@ -22,13 +28,18 @@ class Acceptance:
         self._first_theta = max(1.0, start.theta)
         self._filter = Filter(max(THETA_RANGE, GROWTH * start.theta))
         self._cleared_at = math.inf
+        self._recent: deque[Entry] = deque(maxlen=2 * MEMORY)
 
     def aim(self, here: Interior, step: Direction, tau: float) -> None:
         """Prepare to judge trial points along a step."""
         if tau < self._cleared_at / 2:
             self._filter.entries, self._cleared_at = [], tau
+            self._recent.clear()
+        if here.theta > self._first_theta / THETA_RANGE:
+            self._recent.clear()
         self._from, self._step, self._tau, self._slope = here, step, tau, step.slope(tau)
         self._here = Entry(here.theta, here.point.f, here.barrier)
+        self._recent.append(self._here)
         self._noise = ROUND_OFF * (abs(here.point.f) + tau * abs(here.barrier))
 
     def clear(self) -> bool:
@@ -64,7 +75,9 @@ class Acceptance:
 
     def _descends(self, trial: Entry, length: float) -> bool:
         promised = ACCEPTABLE_RATIO * length * self._slope
-        return trial.objective(self._tau) <= self._here.objective(self._tau) + promised
+        rivals = list(self._recent)[MEMORY:] if len(self._recent) == 2 * MEMORY else [self._here]
+        worst = max(entry.objective(self._tau) for entry in rivals)
+        return trial.objective(self._tau) <= worst + promised
 
     def _is_for_descent(self, length: float) -> bool:
         gain = length * np.float64(max(-self._slope, 0.0)) ** EXPONENTS[0]

@@ -13,7 +13,7 @@ from largepen.methods.barrier.interior import Interior
 from largepen.methods.barrier.line_search import Search, backtrack
 from largepen.methods.barrier.path import CentralPath
 from largepen.methods.barrier.start import FIRST_SIGMA
-from largepen.methods.penalties import GROWTH, MAX_PENALTY, PRICE_LIMITS, REAL_DECREASE
+from largepen.methods.penalties import GROWTH, MAX_PENALTY, PRICE_LIMITS, REAL_DECREASE, RUNAWAY
 from largepen.methods.run import ROUND_OFF
 from largepen.stalling import PROGRESS, Stall
 
@@ -88,8 +88,8 @@ def _leap(path: CentralPath, search: Search) -> tuple[Interior, float] | None:
     widest = path.funnel / 2
     if not (path.here.infeasibility > NEARLY_FEASIBLE and path.here.theta < widest):
         return None
-    path.funnel = widest
-    lenient = replace(search, accepts=lambda trial, _: trial.theta <= widest)
+    path.funnel, limit = widest, min(widest, GROWTH * RUNAWAY * path.here.theta)
+    lenient = replace(search, accepts=lambda trial, _: trial.theta <= limit)
     return backtrack(path.here, lenient, path.tau)
 
 
