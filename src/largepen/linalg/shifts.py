@@ -4,6 +4,7 @@ See Waechter and Biegler (2006), Algorithm IC.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import TypeVar
 
 from largepen.linalg.augmented import NotConvex
@@ -19,20 +20,24 @@ class NoDirection(Exception):
     """No shift makes the system solvable."""
 
 
+@dataclass
 class Shifts:
     """Remembers the `last` shift that was needed, and starts just under it the next time."""
 
-    def __init__(self, first: float = FIRST_SHIFT) -> None:
-        self._first, self.last = first, 0.0
+    first: float = FIRST_SHIFT
+    first_growth: float = FIRST_GROWTH  # until some shift has worked
+    growth: float = SHIFT_GROWTH
+    decay: float = SHIFT_DECAY
+    last: float = 0.0
 
     def above(self, failed: float) -> float:
         """The shift to try after one that failed."""
         last = self.last
         if not failed:
-            return max(SMALLEST_SHIFT, last / SHIFT_DECAY) if last else self._first
+            return max(SMALLEST_SHIFT, last / self.decay) if last else self.first
         if failed < last:  # try that again before a larger one, which would crawl past saddles
-            return min(last, SHIFT_GROWTH * failed)
-        return failed * (SHIFT_GROWTH if last else FIRST_GROWTH)
+            return min(last, self.growth * failed)
+        return failed * (self.growth if last else self.first_growth)
 
     def climb(self, attempt: Callable[[float], Found], shift: float = 0.0) -> tuple[Found, float]:
         """Call `attempt` with ever larger shifts until it does not raise `NotConvex`."""

@@ -18,6 +18,7 @@ from largepen.problem.model import Point
 DUAL_ORDER = {1: math.inf, 2: 2.0, math.inf: 1.0}
 STEERING_SHARE = 0.1  # of the attainable gain in feasibility, which a step must achieve
 SECULAR_STEPS, SECULAR_TOLERANCE = 4, 1e-3
+FINE_LADDER = 1e-5, 4.0, 4.0, 8.0  # beside a quadratic program, a factorisation is cheap
 REGULARISATION = 1e-7  # of both blocks, in the test for convexity
 ACTIVE_DISTANCE = 1e-2  # a bound this near, relative to the force on it, counts as active
 
@@ -135,7 +136,7 @@ class Convexifier:
     """
 
     def __init__(self, solver: AugmentedSolver | None) -> None:
-        self._solver, self._shifts = solver, Shifts()
+        self._solver, self._shifts = solver, Shifts(*FINE_LADDER)
 
     def hessian(self, point: Point, y: Vector) -> Matrix:
         model, solver = point.model, self._solver
