@@ -62,10 +62,14 @@ class MultigridSolver:
         self._space, self._work, self._entries = space, work, entries
         self._preconditioner, self._effort = preconditioner, effort
         self._miss: float | None = None  # the preconditioner's relative error, in the last solve
+        self._systems = 0
 
     def prepare(self, hessian: Matrix, jacobian: Matrix, d: Vector, e: Vector) -> None:
         self._previous: Vector | None = None
         self._scale = np.zeros(0)
+        self._systems += 1
+        if self._systems <= 2:  # the system at x0, where y is zero, says little about the next
+            self._miss = None
         self._hessian, self._jacobian, self._n = hessian, jacobian, len(d)
         self._absent = np.flatnonzero(np.append(np.isinf(d), np.isinf(e)))
         self._d, self._e = (
