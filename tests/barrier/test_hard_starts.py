@@ -88,7 +88,7 @@ def test_tau_waits_for_the_dual_residual_on_shifted_steps(monkeypatch):
 
     def watched(path, *arguments):
         tau = choose(path, *arguments)
-        if path.newton.delta:
+        if path.newton.delta and not path.solved:
             margins.append(tau / min(path.tau, 0.1, path.here.dual.infeasibility))
         return tau
 

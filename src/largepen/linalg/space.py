@@ -9,7 +9,7 @@ import numpy as np
 from largepen.arrays import Mask, Vector
 from largepen.halt import Halt, Status
 from largepen.linalg.compiling import clock
-from largepen.linalg.threads import reducing_kernel, split_range
+from largepen.linalg.threads import kernel, reducing_kernel, split_range
 
 
 @reducing_kernel
@@ -20,13 +20,14 @@ def _dot(start: int, stop: int, a: Vector, b: Vector) -> float:
     return total
 
 
-@reducing_kernel
+@kernel
 def _max_norm(a: Vector) -> float:
-    largest = total = 0.0
+    """Without their sign, floats order as their bits do, NaN last; and that loop vectorises."""
+    largest = np.int64(0)
     for i in range(len(a)):
-        largest = max(largest, abs(a[i]))
-        total += abs(a[i])
-    return math.inf if math.isnan(total) else largest
+        largest = max(largest, np.float64(abs(a[i])).view(np.int64))
+    found = np.int64(largest).view(np.float64)
+    return math.inf if math.isnan(found) else found
 
 
 def local_dot(a: Vector, b: Vector) -> float:

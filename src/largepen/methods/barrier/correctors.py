@@ -69,7 +69,7 @@ def _next_tau(path: CentralPath, affine: Direction, after_full_step: bool) -> fl
             held, tau = FREE_CUTS[0] * mean, min(tau, FREE_CUTS[1] * mean)
         residual = max(here.infeasibility, here.dual.infeasibility)
         floor = max(floor, min(held, TAU_FLOOR * residual))
-    if newton.delta:  # a shifted step is short, and so gets far without nearing a solution
+    if newton.delta and not path.solved:  # being short, it gets far without nearing a solution
         unsolved = min(path.tau, FIRST_TAU, here.dual.infeasibility)
         floor = max(floor, TOLERANCE_DECAY * min(mean, path.tau), unsolved)
     ceiling = min(path.tau / TAU_FLOOR, LARGEST_TAU)
