@@ -1,5 +1,6 @@
 """What `auto` picks, and how it hands over."""
 
+import dataclasses
 import itertools
 
 import numpy as np
@@ -48,6 +49,21 @@ def test_a_stalled_method_hands_over_its_best_point(monkeypatch):
     assert [row.method for row in result.history[:4]] == ["barrier"] * 3 + ["bcl"]
     best = min(starts[:3], key=lambda step: max(step.violation, step.optimality))
     np.testing.assert_array_equal(starts[3].x, best.x)
+
+
+def test_a_gain_in_feasibility_is_handed_over_whatever_the_multipliers(monkeypatch):
+    problem, seen = gallery.spins(n=100), []
+    steps = barrier._steps
+
+    def one_long_step_to_wild_multipliers(path):
+        for new in itertools.islice(steps(path), 8):
+            path.jump(new)
+        yield dataclasses.replace(new, y=new.y + 1e6)
+
+    monkeypatch.setattr(barrier, "_steps", one_long_step_to_wild_multipliers)
+    assert_solved(problem, largepen.solve(problem, callback=seen.append))
+    assert [step.method for step in seen[:3]] == ["barrier", "barrier", "bcl"]
+    assert seen[2].violation == seen[1].violation < seen[0].violation / 2
 
 
 def test_a_slow_method_is_cut_short_and_the_patience_grows(monkeypatch):

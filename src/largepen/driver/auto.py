@@ -11,7 +11,7 @@ from largepen.methods.run import Iterate, Run
 from largepen.problem.model import Point
 from largepen.stalling import Stall
 
-FIRST_PATIENCE = 300  # steps in which a method must halve its error; doubled at each handover
+FIRST_PATIENCE = 300  # steps to halve the error or the violation in; doubled at each handover
 TRUSTED_ERROR = 1e-2  # of a point whose multipliers are worth handing over
 FRUITLESS_ATTEMPTS = 3  # in a row, after which the solve has stalled
 OTHER = {"barrier": "bcl", "bcl": "barrier"}
@@ -59,6 +59,9 @@ def solve_auto(run: Run, point: Point, y: Vector | None) -> Status:
             point, y = run.start_at(x0), None
         else:
             onward = cut_short and (handed_over or attempt == 0)
+            onward |= run.best.errors.violation > max(
+                2 * run.latest.errors.violation, run.options.tol
+            )
             method, handed_over = OTHER.get(method, "barrier"), True
             run.note(f"{told}: {method} takes over")
             point, y = _handed_over(run, run.latest if onward else run.best)
@@ -80,11 +83,13 @@ def _attempt(
     run: Run, method: str, point: Point, y: Vector | None, patience: int
 ) -> tuple[Status, bool]:
     """Run a method; also say whether it was cut short for want of progress."""
-    stall, too_slow = Stall(patience, factor=0.5), Halt(Status.STALLED)
+    error, violation = Stall(patience, factor=0.5), Stall(patience, factor=0.5)
+    too_slow = Halt(Status.STALLED)
 
     def watch(run: Run) -> None:
         assert run.latest is not None
-        if stall.observe(run.latest.errors.worst):
+        errors = run.latest.errors
+        if error.observe(errors.worst) & violation.observe(max(errors.violation, run.options.tol)):
             raise too_slow
 
     run.observers.append(watch)
