@@ -81,7 +81,7 @@ class Derivatives:
             return True
         if self.hessian_kind != "exact":
             return False
-        if "hessian" in self.evaluator.patterns:
+        if "hessian" in self.evaluator.patterns and not self.evaluator.space.distributed:
             return True
         return isinstance(self.evaluator.hessian(x, np.zeros(self.problem.m)), SparseMatrix)
 

@@ -18,11 +18,7 @@ from largepen.linalg.matrices import Matrix
 from largepen.methods.barrier.interior import Interior
 from largepen.methods.barrier.line_search import Search, backtrack
 from largepen.methods.barrier.path import CentralPath
-from largepen.methods.barrier.start import (
-    FIRST_TAU,
-    TRUSTED_MULTIPLIER,
-    recentred,
-)
+from largepen.methods.barrier.start import FIRST_TAU, TRUSTED_MULTIPLIER, recentred
 from largepen.methods.penalties import (
     GROWTH,
     MAX_PENALTY,

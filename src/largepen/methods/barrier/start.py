@@ -44,7 +44,7 @@ def first_path(run: Run, point: Point, y: Vector | None) -> CentralPath:
     if only_feasibility:
         hessian = SparseMatrix.zero(model.n, model.n)
     # The Hessian at y = 0 would serve only to show its pattern, which may be known.
-    known = run.evaluator.patterns.get("hessian")
+    known = None if run.space.distributed else run.evaluator.patterns.get("hessian")
     if estimates_y and known is not None and run.derivatives.hessian_kind == "exact":
         pattern = zero_like(known)
     else:
