@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 TEST_EXTRAS ?= test,plot,jax,bench,mpi,pyomo,casadi
-SHORT_SUITE = tests/ldl/test_through_solve.py tests/pde/test_linear_algebra.py \
+SHORT_SUITE = tests/ldl/test_through_solve.py tests/pde/test_systems.py \
 	tests/interfaces/test_scipy.py tests/sif/test_mps.py tests/faults/test_environment.py
 
 # Debian's petsc4py belongs to the system's Python, NumPy and MPI, so it gets a venv of its own.
