@@ -112,7 +112,7 @@ def error(x, exact, states):
 def solve_by_multigrid(problem):
     result = largepen.solve(problem, linear_solver="cg", max_iterations=60)
     assert result.success, result.message
-    assert result.factorizations == 0
+    assert result.factorizations == result.preconditioner_factorizations == 0
     assert any("state of a PDE" in note for note in result.notes)
     assert not any(note.startswith("cg:") for note in result.notes)
     return result

@@ -19,7 +19,7 @@ class Status(StrEnum):
 class Halt(BaseException):
     """Ends a solve from any depth. Not an Exception, so that no handler on the way swallows it."""
 
-    def __init__(self, status: Status, detail: str = "") -> None:
+    def __init__(self, status: Status, detail: str = "", remedy: str = "") -> None:
         super().__init__(detail or status)
         self.status = status
-        self.detail = detail
+        self.detail, self.remedy = detail, remedy

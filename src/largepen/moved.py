@@ -16,6 +16,7 @@ MODULES = {  # a package stands for the modules in it too
     "storage": "output.storage",
     "subproblem": "trust_region",
     "subproblem.trust_region": "trust_region.loop",
+    "interfaces.sparse_differences": "linalg.probing.colouring",
     "linalg.bands": "linalg.cg.bands",
     "linalg.communication": "mpi.communication",
     "linalg.condensed": "linalg.cg.condensed",

@@ -60,6 +60,8 @@ class Options:
     verbose: bool = False
     checkpoint: str | os.PathLike[str] | None = None
     checkpoint_interval: float = 60.0
+    x_scale: ArrayLike | None = None
+    max_evaluations: int | None = None
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> "Options":
@@ -94,7 +96,11 @@ class Options:
             self._check(name, numbers.Real, lambda v: 0 < v < math.inf, "a positive number")
         for name in ("time_limit", "checkpoint_interval"):
             self._check(name, numbers.Real, lambda v: v >= 0, "a number of seconds, at least 0")
-        for name, least in (("max_iterations", 0), ("max_outer_iterations", 1)):
+        for name, least in (
+            ("max_iterations", 0),
+            ("max_outer_iterations", 1),
+            ("max_evaluations", 1),
+        ):
             wanted = f"a whole number, at least {least}"
             self._check(name, numbers.Real, lambda v, k=least: v >= k and v % 1 == 0, wanted)
         if self.norm == "inf":

@@ -61,6 +61,8 @@ class Result:
     history : list of Iteration
     signature : str
         The problem's name, its sizes and a checksum of its bounds.
+    x_scale : ndarray or None
+        The unit in which the solver measured each variable, unless it kept yours.
     share : Share or None
         Set after a solve on MPI ranks, when x, y and z are this rank's slices.
     """
@@ -89,6 +91,7 @@ class Result:
     preconditioner_factorizations: int = 0
     matrix_multipliers: list[Vector] = field(default_factory=list)
     objective_error: float = math.inf
+    x_scale: Vector | None = None
 
     @property
     def success(self) -> bool:

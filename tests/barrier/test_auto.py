@@ -18,8 +18,7 @@ from largepen.methods.barrier import loop as barrier
     [
         (lambda problem: problem, {}, "barrier", "ldl"),
         (lambda problem: problem, {"linear_solver": "cg"}, "bcl", "cg"),
-        (as_operators, {}, "barrier", "cg"),
-        (as_operators, {"preconditioner": "limited-memory"}, "bcl", "cg"),
+        (as_operators, {}, "bcl", "cg"),
     ],
 )
 def test_the_choice_follows_what_the_problem_offers(disguise, options, method, linear_solver):
@@ -27,7 +26,7 @@ def test_the_choice_follows_what_the_problem_offers(disguise, options, method, l
     result = largepen.solve(problem, **options)
     assert_solved(problem, result)
     assert (result.method, result.linear_solver) == (method, linear_solver)
-    assert any(note.startswith(f"{method}: ") for note in result.notes)
+    assert result.notes[0].startswith(f"{method}: ")
 
 
 def test_more_equations_than_unknowns_go_to_least_squares():

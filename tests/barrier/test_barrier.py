@@ -150,9 +150,9 @@ def test_unbounded(linear_solver):
 
 def test_cg_factorises_nothing():
     problem = gallery.spins(n=300)
-    result = barrier(problem, linear_solver="cg")
+    result = barrier(problem, linear_solver="cg", preconditioner="limited-memory")
     assert_solved(problem, result)
-    assert result.factorizations == 0 < result.cg_iterations
+    assert result.factorizations == result.preconditioner_factorizations == 0 < result.cg_iterations
 
 
 def test_a_warm_start_from_a_nearby_problem_saves_steps():

@@ -110,7 +110,7 @@ def many_bounds(n=1000):
 
 
 def test_an_objective_that_passes_the_test_but_is_off_is_reported():
-    result = largepen.solve(many_bounds(), method="bcl")
+    result = largepen.solve(many_bounds(), method="bcl", scaling=False)
     assert result.success and result.iterations == 0
     assert result.objective_error == pytest.approx(result.fun) == 5e-4
     assert "may be off by 5.0e-04" in result.message

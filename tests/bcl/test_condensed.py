@@ -54,7 +54,8 @@ def steps_to_solve(data, name, hessian=stored, jacobian=stored, repeats=1):
         solver.prepare(hessian(h), jacobian(j), d, e)
         found = np.concatenate(solver.solve(rx, ry, 1e-10))
         np.testing.assert_allclose(found, reference(*data), atol=1e-6)
-    assert work.factorizations == 0
+    factorises = name in ("auto", "band", "incomplete-cholesky") and stored in (hessian, jacobian)
+    assert work.factorizations == 0 and bool(work.preconditioner_factorizations) == factorises
     return work.cg_iterations
 
 

@@ -36,6 +36,15 @@ def test_gallery(name, n, operators):
     assert result.factorizations == 0
 
 
+@pytest.mark.parametrize(("name", "n"), [("obstacle", 30), ("spins", 400), ("entropy", 512)])
+def test_truncated_cg_alone(name, n):
+    problem = gallery.load(name, n=n)
+    result = largepen.solve(as_operators(problem), method="bcl", preconditioner="diagonal")
+    assert_solved(problem, result)
+    assert result.factorizations == result.preconditioner_factorizations == 0
+    assert result.cg_iterations > 2 * result.iterations
+
+
 @pytest.mark.parametrize("hessian", ["differences", "sr1", "bfgs"])
 def test_a_sparse_jacobian_preconditions_a_missing_hessian(hessian):
     problem = gallery.regulator(n=300)

@@ -86,6 +86,7 @@ def test_a_sif_file_is_solved_with_its_parameter(run):
         "z",
         "history",
         "matrix_multipliers",
+        "x_scale",
     }
 
 

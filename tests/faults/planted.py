@@ -9,7 +9,7 @@ from scipy.optimize import rosen, rosen_der, rosen_hess
 from scipy.sparse.linalg import LinearOperator
 
 import largepen
-from largepen.problem.derivatives import SMALL_SIZE
+from largepen.problem.approximation import SMALL_SIZE
 
 FUNCTIONS = ("objective", "gradient", "constraints", "jacobian", "hessian")
 LARGE = SMALL_SIZE + 10  # operators stay operators

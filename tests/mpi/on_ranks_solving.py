@@ -5,6 +5,7 @@ from collections import Counter
 import numpy as np
 import pytest
 import scipy.sparse
+from probing.problems import factor_model
 from scipy.sparse.linalg import aslinearoperator
 from support import kkt_error
 
@@ -158,3 +159,28 @@ def test_a_distributed_matrix_multiplies_as_the_whole_one_does():
         assert matrix.T @ w[rows] == pytest.approx((whole.T @ w)[columns])
     with pytest.raises(ValueError, match="12 columns, but the ranks hold 9"):
         largepen.DistributedMatrix(whole[:3], WORLD)
+
+
+def test_a_few_dense_rows_and_a_low_rank_are_learnt():
+    result = assert_solves(Spread(largepen.Problem(**factor_model(n=300, factors=5))))
+    assert any("J is a few dense rows" in note for note in result.notes)
+    assert result.method == "barrier" and result.cg_iterations < 400
+
+
+def test_variables_in_bad_units_are_scaled():
+    given, units = curved(), 10.0 ** np.array([5, -4, 0, 3, -5, 2])
+    problem = largepen.Problem(
+        lambda z: given.objective(units * z),
+        given.x0 / units,
+        gradient=lambda z: units * given.gradient(units * z),
+        constraints=lambda z: given.constraints(units * z),
+        jacobian=lambda z: given.jacobian(units * z) * units,
+        hessian=lambda z, y: units[:, None] * given.hessian(units * z, y) * units,
+        lower=given.lower / units,
+        upper=given.upper / units,
+        c_lower=given.c_lower,
+        c_upper=given.c_upper,
+    )
+    result = assert_solves(Spread(problem))
+    assert result.x_scale is not None
+    assert result.fun == pytest.approx(largepen.solve(given).fun, rel=1e-5)

@@ -24,6 +24,8 @@ SOLVER_FLAGS: dict[str, tuple[type, str, str]] = {
     "time_limit": (float, "SECONDS", "stop after this much wall-clock time"),
     "max_iterations": (int, "N", "stop after this many steps"),
     "max_outer_iterations": (int, "N", "stop after this many subproblems"),
+    "max_evaluations": (int, "N", "stop after this many values of the objective"),
+    "x_scale": (float, "SIZE", "the typical size of every variable"),
     "penalty": (float, "MU", "the first penalty parameter"),
     "norm": (float, "P", "the norm in exact-penalty: 1, 2 or inf"),
     "y0": (float, "Y", "the first value of every multiplier"),

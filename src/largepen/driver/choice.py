@@ -13,7 +13,7 @@ class _BarrierSuits(BaseException):
 
 
 def first_method(run: Run, point: Point) -> str:
-    """Either "barrier" or "bcl". A note says why."""
+    """A note says why."""
     method, reason = _choose(run, point)
     run.note(f"{method}: {reason}")
     return method
@@ -43,9 +43,12 @@ def _choose(run: Run, point: Point) -> tuple[str, str]:
     options, model = run.options, point.model
     if run.space.count(model.c_lower == model.c_upper) > run.space.count(~model.fixed):
         return "bcl", "with more equations than unknowns, least squares is the safer way"
-    stored = isinstance(point.jacobian, SparseMatrix) and run.derivatives.has_stored_hessian(
-        point.x
+    stored = run.derivatives.has_stored_hessian(point.x) and isinstance(
+        point.jacobian, SparseMatrix
     )
+    approximation = run.derivatives.approximation
+    if stored and options.linear_solver != "cg" and approximation and approximation.saves_calls:
+        return "slqp", "with quasi-Newton updates, its steps take the fewest calls"
     if options.linear_solver == "ldl" or (stored and options.linear_solver == "auto"):
         return "barrier", "the derivatives have entries, so Newton steps can be solved closely"
     learns = options.preconditioner_name == "auto" and (run.space.distributed or not stored)

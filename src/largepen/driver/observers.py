@@ -81,7 +81,10 @@ def _call_back(callback: Callable[[Progress], object] | None, run: Run) -> None:
     """One MPI rank's callback may stop all, and the others need not have one."""
     assert run.latest is not None
     progress = Progress(
-        **vars(run.history[-1]), x=run.latest.x.copy(), y=run.latest.y.copy(), notes=(*run.notes,)
+        **vars(run.history[-1]),
+        x=run.derivatives.to_user(run.latest.x).copy(),
+        y=run.latest.y.copy(),
+        notes=(*run.notes,),
     )
     try:
         answer = run.space.together(callback or (lambda _: None), progress)

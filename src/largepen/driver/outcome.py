@@ -31,18 +31,27 @@ REMEDIES = {
     Status.UNBOUNDED: "Check the objective's sign, and look for a missing bound or constraint.",
     Status.ITERATION_LIMIT: "Raise the limit, or continue with warm_start=result.",
     Status.TIME_LIMIT: "Raise time_limit, or continue with warm_start=result.",
-    Status.STALLED: "Run check_derivatives, rescale the variables, or try a larger tol.",
+    Status.STALLED: "Run check_derivatives, give x_scale, or try a larger tol.",
     Status.EVALUATION_ERROR: "Choose an x0 and bounds at which every function is finite.",
     Status.INTERRUPTED: "Continue with warm_start=result.",
 }
 
 
-def result_of(run: Run, iterate: Iterate | None, status: Status, detail: str = "") -> Result:
+def result_of(
+    run: Run, iterate: Iterate | None, status: Status, detail: str = "", remedy: str = ""
+) -> Result:
     """The result at `iterate`, or at the start if no point could be recorded."""
     if iterate is None:
         iterate = _unevaluated_start(run)
-    elif status is Status.INFEASIBLE:
-        detail = _worst_constraints(run, iterate)
+    else:
+        derivatives = run.derivatives  # a residual changes units the other way
+        iterate = replace(
+            iterate,
+            x=derivatives.to_user(iterate.x),
+            residual=derivatives.from_user(iterate.residual),
+        )
+        if status is Status.INFEASIBLE:
+            detail = _worst_constraints(run, iterate)
     problem, comm = run.problem, run.problem.comm
     share = None if comm is None else Share(comm.rank, comm.size, problem.total_n, problem.total_m)
     z, error = _bound_multipliers(run, iterate), math.inf
@@ -57,7 +66,7 @@ def result_of(run: Run, iterate: Iterate | None, status: Status, detail: str = "
         z=z,
         fun=problem.sense * iterate.fun,
         status=status,
-        message=f"{message}. {REMEDIES.get(status, '')}".strip(),
+        message=f"{message}. {remedy or REMEDIES.get(status, '')}".strip(),
         violation=iterate.errors.violation,
         optimality=iterate.errors.optimality,
         method=iterate.method,
@@ -76,6 +85,7 @@ def result_of(run: Run, iterate: Iterate | None, status: Status, detail: str = "
         share=share,
         matrix_multipliers=iterate.matrices.user_multipliers() if iterate.matrices else [],
         objective_error=error,
+        x_scale=run.derivatives.units,
     )
 
 

@@ -9,16 +9,19 @@ import numpy as np
 from largepen.arrays import Vector
 from largepen.driver.auto import solve_auto
 from largepen.driver.choice import reconsidering
-from largepen.driver.memory import first_point, remember
+from largepen.driver.memory import remember
 from largepen.driver.observers import finish, observers_for
 from largepen.driver.outcome import result_of
 from largepen.driver.registry import run_method
-from largepen.driver.rescaling import solve_to_scale
+from largepen.driver.restarts import Doubtful, solve_with_restarts
+from largepen.driver.units import given_units, start_in_units
 from largepen.halt import Halt, Status
 from largepen.linalg.space import Space
 from largepen.methods.run import Iterate, Run
 from largepen.options import Options
 from largepen.problem.conversion import as_vector
+from largepen.problem.evaluator import OutOfCalls
+from largepen.problem.first_differences import OTHER_STEP
 from largepen.problem.model import Model
 from largepen.problem.optimality import kkt_errors
 from largepen.problem.problem import Problem
@@ -44,6 +47,8 @@ def solve(problem: Problem, **options: Any) -> Result:
     max_iterations : int, default 50000
     max_outer_iterations : int, optional
         Limits on the steps, and on the subproblems.
+    max_evaluations : int, optional
+        A limit on the calls of the objective, those for differences included.
     penalty : float, optional
         The first mu of ``mu/2 |c|^2``, in the user's units. Giving it turns row scaling off.
     norm : {1, 2, inf}
@@ -59,7 +64,9 @@ def solve(problem: Problem, **options: Any) -> Result:
         "auto" uses the problem's own Hessian if it has one.
     ldl_backend : str, default "auto"
     scaling : bool, default True
-        Whether to scale the objective and each row by its gradient.
+        Whether to scale the objective, the rows and the variables.
+    x_scale : array_like, optional
+        The typical size of each variable, in place of the solver's own choice. Scalars broadcast.
     callback : callable, optional
         ``callback(progress)``, at the start and after each step. Return True, or raise
         StopIteration, to stop.
@@ -100,18 +107,18 @@ def _solve_from(
     # Overflow and NaN at trial points are routine, and are handled where they arise.
     with np.errstate(all="ignore"):
         try:
-            status, detail = _minimise(run, *guess), ""
+            ending = _minimise(run, *guess)
         except Halt as halt:
-            status, detail = halt.status, halt.detail
+            ending = halt
         except KeyboardInterrupt:
-            status, detail = Status.INTERRUPTED, ""
+            ending = Halt(Status.INTERRUPTED)
         except RuntimeError as error:
             if _wraps_a_users_stop(error):
                 raise error.__cause__ from None  # type: ignore[misc]
             raise
         space.lift_limits()
-        status, final = _verdict(run, status)
-        result = result_of(run, final, status, detail)
+        status, final = _verdict(run, ending)
+        result = result_of(run, final, status, ending.detail, ending.remedy)
     remember(run, result)
     finish(run, result)
     return result
@@ -136,15 +143,16 @@ def _starting_guess(problem: Problem, options: Options) -> tuple[Vector, Vector 
         y = as_vector(np.full(problem.m, options.y0) if scalar else options.y0, "y0", problem.m)
     if y is not None and not np.isfinite(y).all():
         raise ValueError("the first multipliers, from y0 or warm_start, must be finite")
+    given_units(problem, options)
     return x, y
 
 
-def _minimise(run: Run, x: Vector, y: Vector | None) -> Status:
+def _minimise(run: Run, x: Vector, y: Vector | None) -> Halt:
     if run.problem.matrix_constraints:
         from largepen.methods.semidefinite.loop import solve_semidefinite
 
-        return solve_semidefinite(run, x, y)
-    point = first_point(run, x)
+        return Halt(solve_semidefinite(run, x, y))
+    point = start_in_units(run, x)
     y = None if y is None else point.model.from_user(y)
     earlier = run.options.warm_start
     if earlier is not None and earlier.success and y is not None:
@@ -157,15 +165,17 @@ def _minimise(run: Run, x: Vector, y: Vector | None) -> Status:
             run.method, run.linear_solver = earlier.method, earlier.linear_solver
             run.note("the warm start is already a solution")
             run.record(point, y, earlier.penalty * point.model.objective_scale)
-            return Status.SOLVED
+            return Halt(Status.SOLVED)
     name = run.options.method
     method = partial(reconsidering, solve_auto) if name == "auto" else partial(run_method, name)
-    return solve_to_scale(method, run, point, y)
+    return solve_with_restarts(method, run, point, y)
 
 
-def _verdict(run: Run, status: Status) -> tuple[Status, Iterate | None]:
+def _verdict(run: Run, ending: Halt) -> tuple[Status, Iterate | None]:
     """The status to report, and the point that goes with it."""
-    best, tol = run.best, run.options.tol
+    best, tol, status = run.best, run.options.tol, ending.status
+    if isinstance(ending, OutOfCalls | Doubtful):
+        return status, best if isinstance(ending, OutOfCalls) else run.latest
     if status is Status.INFEASIBLE and run.has_been_feasible():
         status = Status.STALLED
     if best is None or status in (Status.ITERATION_LIMIT, Status.UNBOUNDED, Status.INFEASIBLE):
@@ -178,8 +188,13 @@ def _verdict(run: Run, status: Status) -> tuple[Status, Iterate | None]:
 
 def _recomputed(run: Run, iterate: Iterate) -> Iterate:
     """The iterate, judged afresh in the user's units. This leaves a stateful model there."""
-    point = Model(run.derivatives, 1.0, np.ones(run.problem.m)).evaluate(iterate.x)
-    point.jacobian = run.evaluator.jacobian(point.x)
+    run.evaluator.most_calls += 1  # kept back for this
+    point = Model.unscaled(run.derivatives).evaluate(iterate.x)
+    if (differences := run.evaluator.differences) is not None:
+        if iterate.matrices is None:  # they have been confirmed already
+            return replace(iterate, fun=point.f)
+        differences.stretch, run.evaluator.most_calls = OTHER_STEP, np.inf
+    point.jacobian = run.derivatives.jacobian(point.x, for_one_product=True)
     residual = point.lagrangian_gradient(iterate.y)
     if iterate.matrices is None:
         errors = kkt_errors(point, iterate.y, residual)

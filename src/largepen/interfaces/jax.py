@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator
 
 from largepen.arrays import Vector
 from largepen.elements.types import BoundFunction, ElementType, GroupType
@@ -27,7 +28,7 @@ def from_jax(
     """Build a problem from functions that JAX can trace.
 
     The gradient and the products ``J v``, ``J^T w`` and ``H v`` are exact, and each is compiled
-    on first use. No matrix is formed.
+    on first use. A solve finds any sparse structure from batches of those products.
 
     Parameters
     ----------
@@ -37,7 +38,7 @@ def from_jax(
     constraints : callable, optional
         ``constraints(x)``: an array, a scalar or a list of them, flattened into one vector.
     **description
-        `lower`, `upper`, `c_lower`, `c_upper` and the names, as for `Problem`.
+        `lower`, `upper`, `c_lower`, `c_upper`, patterns and names, as for `Problem`.
 
     Returns
     -------
@@ -62,17 +63,44 @@ def from_jax(
     def hessian_product(x: Any, y: Any, v: Any) -> Any:
         return jax.jvp(jax.grad(lambda at: f(at) + y @ c(at)), (x,), (v,))[1]
 
-    functions: dict[str, Callback] = {"hessian_product": hessian_product}
+    def jacobian_product(x: Any, v: Any) -> Any:
+        return jax.jvp(c, (x,), (v,))[1]
+
+    def transposed_product(x: Any, w: Any) -> Any:
+        return jax.vjp(c, x)[1](w)[0]
+
+    h, j, jt = (_Product(each) for each in (hessian_product, jacobian_product, transposed_product))
+    functions: dict[str, Any] = {"hessian": lambda x, y: h.operator(h, len(x), x, y)}
     if objective is not None:
-        functions |= {"objective": f, "gradient": jax.grad(f)}
+        functions |= {"objective": _compiled(f), "gradient": _compiled(jax.grad(f))}
     if constraints is not None:
-        functions |= {
-            "constraints": c,
-            "jacobian_product": lambda x, v: jax.jvp(c, (x,), (v,))[1],
-            "jacobian_transpose_product": lambda x, w: jax.vjp(c, x)[1](w)[0],
-        }
-    compiled: dict[str, Any] = {name: _compiled(each) for name, each in functions.items()}
-    return Problem(compiled.pop("objective", None), x0, **compiled, **description)
+        functions["constraints"] = _compiled(c)
+        functions["jacobian"] = lambda x: j.operator(jt, problem.m, x)
+    problem: Problem = Problem(functions.pop("objective", None), x0, **functions, **description)
+    problem.batched = True
+    return problem
+
+
+class _Product:
+    """``function(*point, v)``, compiled for one v, and for a batch that shares its work."""
+
+    def __init__(self, function: Callback) -> None:
+        def batch(*arguments: Any) -> Any:
+            return jax.vmap(lambda v: function(*arguments[:-1], v))(arguments[-1])
+
+        self._one, self._many = _compiled(function), _compiled(batch)
+
+    def operator(self, transposed: "_Product", rows: int, *point: Vector) -> LinearOperator:
+        with jax.enable_x64(True):
+            at = jax.device_put(point)
+        return LinearOperator(
+            (rows, len(point[0])),
+            matvec=lambda v: self._one(*at, v.ravel()),
+            rmatvec=lambda w: transposed._one(*at, w.ravel()),
+            matmat=lambda vs: self._many(*at, vs.T).T,
+            rmatmat=lambda ws: transposed._many(*at, ws.T).T,
+            dtype=float,
+        )
 
 
 def element_from_jax(function: Callback, *, internal: ArrayLike | None = None) -> ElementType:

@@ -11,14 +11,15 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, Optimi
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from largepen.arrays import Vector
-from largepen.interfaces.sparse_differences import GroupedDifferences
-from largepen.problem import differences
+from largepen.linalg.matrices import SparseMatrix
 from largepen.problem.conversion import (
     as_bound,
     as_matrix,
+    as_pattern,
     as_vector,
     check_order,
     is_operator,
+    is_single_precision,
     real_array,
 )
 from largepen.problem.problem import Callback, Problem
@@ -39,7 +40,7 @@ class Block:
     sparsity: Any = None
     linear: bool = False
     size: int = 0
-    grouped: GroupedDifferences | None = None
+    pattern: SparseMatrix | None = None
 
 
 class ScipyProblem(Problem):
@@ -62,7 +63,7 @@ class ScipyProblem(Problem):
         if objective is None:
             raise TypeError(f"fun must be a function, not {type(fun).__name__}")
         gradient, self._hess, self._hessp = (_with_args(f, args) for f in derivatives)
-        self._box = lower, upper = _box(bounds, len(x0))
+        lower, upper = _box(bounds, len(x0))
         self.blocks = _blocks(constraints, len(x0))
         rows: dict[str, Any] = {}
         if self.blocks:
@@ -79,10 +80,18 @@ class ScipyProblem(Problem):
             upper=upper,
             **rows,
         )
+        given = np.repeat(
+            [b.jacobian is not None for b in self.blocks], [b.size for b in self.blocks]
+        )
+        if given.any() and not given.all():
+            self.rows_with_jacobian = given
 
-    @property
-    def has_first_derivatives(self) -> bool:
-        return super().has_first_derivatives and all(block.jacobian for block in self.blocks)
+    def differenced_constraints(self, x: Vector) -> Vector:
+        parts = (np.zeros(b.size) if b.jacobian else self._value(b, x) for b in self.blocks)
+        return np.concatenate(list(parts))
+
+    def given_jacobian(self, x: Vector) -> Any:
+        return self._stacked(x, lambda block, x: scipy.sparse.csr_array((block.size, self.n)))
 
     def split(self, rows: Vector) -> list[Vector]:
         """The part of a vector that belongs to each constraint."""
@@ -95,20 +104,22 @@ class ScipyProblem(Problem):
             block.lower = _bound(block.lower, f"{block.name}.lb", block.size, -np.inf)
             block.upper = _bound(block.upper, f"{block.name}.ub", block.size, np.inf)
             check_order(block.lower, block.upper, f"{block.name}'s ")
-            if block.jacobian is None and block.sparsity is not None:
-                block.grouped = _grouped(block, len(start))
+            block.pattern = _pattern(block, len(start))
+        patterns = [b.pattern.to_scipy() for b in self.blocks if b.pattern is not None]
+        known = len(patterns) == len(self.blocks) and not all(b.jacobian for b in self.blocks)
         return {
-            "constraints": lambda x: np.concatenate([_value(b, x) for b in self.blocks]),
-            "jacobian": self._stacked
-            if any(b.jacobian or b.grouped for b in self.blocks)
+            "constraints": lambda x: np.concatenate([self._value(b, x) for b in self.blocks]),
+            "jacobian": (lambda x: self._stacked(x, self._differenced))
+            if any(b.jacobian for b in self.blocks)
             else None,
+            "jacobian_sparsity": scipy.sparse.vstack(patterns) if known else None,
             "c_lower": np.concatenate([block.lower for block in self.blocks]),
             "c_upper": np.concatenate([block.upper for block in self.blocks]),
             "constraint_names": [f"{b.name}[{i}]" for b in self.blocks for i in range(b.size)],
         }
 
-    def _stacked(self, x: Vector) -> Any:
-        parts = [self._block_jacobian(block, x) for block in self.blocks]
+    def _stacked(self, x: Vector, missing: Callable[[Block, Vector], Any]) -> Any:
+        parts = [(self._given if b.jacobian else missing)(b, x) for b in self.blocks]
         if len(parts) == 1:
             return parts[0]
         if any(map(is_operator, parts)):
@@ -123,21 +134,27 @@ class ScipyProblem(Problem):
             return scipy.sparse.vstack([scipy.sparse.csr_array(part) for part in parts], "csr")
         return np.vstack(parts)
 
-    def _block_jacobian(self, block: Block, x: Vector) -> Any:
-        if block.jacobian is not None:
-            shape = block.size, self.n
-            return _kept(as_matrix(block.jacobian(x.copy()), f"{block.name}'s jac", shape))
+    def _given(self, block: Block, x: Vector) -> Any:
+        assert block.jacobian is not None
+        shape = block.size, self.n
+        return _kept(as_matrix(block.jacobian(x.copy()), f"{block.name}'s jac", shape))
+
+    def _differenced(self, block: Block, x: Vector) -> Any:
+        """For a caller of `jacobian`; a solve takes its own differences."""
 
         def value(at: Vector) -> Vector:
             self.objective(at)  # a stateful model moves only when its objective is called
-            return _value(block, at)
+            return self._value(block, at)
 
-        if block.grouped is not None:
-            found = block.grouped.jacobian(value, x, *self._box)
-        else:
-            found = differences.jacobian(value, x, self._box)
+        found = self._jacobian_by_differences(value, x, block.pattern)
         value(x)
         return found
+
+    def _value(self, block: Block, x: Vector) -> Vector:
+        value = block.function(x.copy())
+        if is_single_precision(value):
+            self.in_single_precision.add("constraints")
+        return as_vector(value, f"{block.name}'s value", block.size)
 
     def _lagrangian_hessian(self, x: Vector, y: Vector) -> Any:
         shape, product = (self.n, self.n), self._hessp
@@ -155,11 +172,16 @@ class ScipyProblem(Problem):
         return sum(terms[1:], terms[0])
 
 
-def _grouped(block: Block, n: int) -> GroupedDifferences | None:
-    """A pattern only saves time, so an unusable one is ignored with a warning, as SLSQP does."""
-    name = f"{block.name}.finite_diff_jac_sparsity"
+def _pattern(block: Block, n: int) -> SparseMatrix | None:
+    """Where a block's differences may have entries, if that is known.
+
+    A pattern only saves time, so an unusable one is ignored with a warning, as SLSQP does.
+    """
+    if block.jacobian is not None:
+        return SparseMatrix.zero(block.size, n)
     try:
-        return GroupedDifferences(as_matrix(block.sparsity, name, (block.size, n)))
+        name = f"{block.name}.finite_diff_jac_sparsity"
+        return as_pattern(block.sparsity, name, (block.size, n))
     except (TypeError, ValueError) as error:
         warnings.warn(f"{error}; it is ignored", OptimizeWarning, stacklevel=2)
         return None
@@ -168,10 +190,6 @@ def _grouped(block: Block, n: int) -> GroupedDifferences | None:
 def _kept(matrix: Any) -> Any:
     """A matrix that stays as it is when the next callback reuses its buffer."""
     return matrix.copy() if scipy.sparse.issparse(matrix) else matrix
-
-
-def _value(block: Block, x: Vector) -> Vector:
-    return as_vector(block.function(x.copy()), f"{block.name}'s value", block.size)
 
 
 def _with_args(function: Any, args: Sequence[Any]) -> Callable[..., Any] | None:

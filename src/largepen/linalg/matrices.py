@@ -64,12 +64,27 @@ class SparseMatrix:
             np.zeros(rows + 1, np.int32), np.zeros(0, np.int32), np.zeros(0), (rows, columns)
         )
 
+    @classmethod
+    def diagonal(cls, entries: Vector) -> "SparseMatrix":
+        places = np.arange(len(entries) + 1, dtype=np.int32)
+        return cls(places, places[:-1], entries, (len(entries), len(entries)))
+
     def to_scipy(self) -> scipy.sparse.csr_array:
         """A view, which must not be changed in place."""
         return scipy.sparse.csr_array((self.data, self.indices, self.indptr), shape=self.shape)
 
     def with_data(self, data: Vector) -> "SparseMatrix":
         return SparseMatrix(self.indptr, self.indices, data, self.shape)
+
+    def scaled(self, rows: Vector | None = None, columns: Vector | None = None) -> "SparseMatrix":
+        """``diag(rows) A diag(columns)``."""
+        data = self.data if columns is None else self.data * columns[self.indices]
+        return self.with_data(
+            data if rows is None else data * rows.repeat(self.indptr[1:] - self.indptr[:-1])
+        )
+
+    def magnitudes(self) -> "SparseMatrix":
+        return self.with_data(np.abs(self.data))
 
     @cached_property
     def rows(self) -> Indices:
@@ -112,6 +127,19 @@ class Operator:
     def transpose(self) -> "Operator":
         return Operator(self.tdot, self.dot, (self.shape[1], self.shape[0]), self.batched)
 
+    def scaled(self, rows: Vector | None = None, columns: Vector | None = None) -> "Operator":
+        """``diag(rows) A diag(columns)``."""
+
+        def times(scale: Vector | None, v: Vector) -> Vector:
+            return v if scale is None else scale * v
+
+        return Operator(
+            lambda v: times(rows, self.dot(times(columns, v))),
+            lambda w: times(columns, self.tdot(times(rows, w))),
+            self.shape,
+            self.batched,
+        )
+
     def dot_each(self, vectors: Iterable[Vector]) -> Iterator[Vector]:
         """The products, in order, with no more than a batch in memory."""
         vectors = iter(vectors)
@@ -125,6 +153,10 @@ class LowRank(NamedTuple):
     diagonal: Vector
     basis: np.ndarray
     weights: Vector
+
+    @classmethod
+    def of_diagonal(cls, diagonal: Vector) -> "LowRank":
+        return cls(diagonal, np.empty((0, len(diagonal))), np.empty(0))
 
 
 Matrix = SparseMatrix | Operator

@@ -86,13 +86,16 @@ def multigrid_split(run: Run, point: Point, stored: bool) -> Split | None:
 def has_model(run: Run, model: Model, step: int = 0) -> bool:
     """Whether a model of the operators is to be used, at that step of CG. Learns one when due."""
     learner, problem = run.learner, run.problem
-    told = problem.jacobian_pattern is not None or problem.hessian_pattern is not None
+    approximation, operators = run.derivatives.approximation, run.derivatives.operators
+    told = not operators and approximation is not None
+    told |= "jacobian" in operators and problem.jacobian_pattern is not None
+    told |= "hessian" in operators and problem.hessian_pattern is not None
     if learner.structure is None and (told or learner.is_due(step)):
         point = _latest(run, model)
         y = np.zeros(model.m) if run.latest is None else run.latest.y
         structure = learner.learn(model, point.x, y)
         run.note(f"after {run.work.cg_iterations} CG steps, products showed {structure}")
-        learner.price = 0 if told else _price_of_factors(run, point, structure)
+        learner.price = 0 if told else _price_of(run, point, structure)
     return learner.structure is not None and learner.structure.useful and learner.is_due(step)
 
 
@@ -105,8 +108,10 @@ def suits_newton_steps(run: Run, point: Point) -> bool:
     return structure.hessian_is_close and structure.jacobian_kind is not Kind.DENSE
 
 
-def _price_of_factors(run: Run, point: Point, structure: Structure) -> float:
-    """The CG steps that take as long as the factorisations of a short solve."""
+def _price_of(run: Run, point: Point, structure: Structure) -> float:
+    """The CG steps that cost as much as reading dense rows, or as the factors of a solve."""
+    if structure.jacobian_kind is Kind.ROWS:
+        return structure.rows / 2
     if not structure.sparse or _is_pde(run, point) or not suits_newton_steps(run, point):
         return 0.0
     return FACTORISATIONS * structure.fill.flops / (FLOPS_PER_ENTRY * structure.entry_count)
@@ -131,7 +136,9 @@ def _modelled_solver(run: Run, point: Point) -> AugmentedSolver:
 
 
 def _latest(run: Run, model: Model) -> Point:
-    return model.evaluate(run.problem.x0 if run.latest is None else run.latest.x)
+    return model.evaluate(
+        run.derivatives.from_user(run.problem.x0) if run.latest is None else run.latest.x
+    )
 
 
 class _GuardedMultigrid(Guarded):

@@ -88,6 +88,7 @@ def preconditioner_for(run: Run, point: Point, split: Split) -> BlockPreconditio
 
     def solves(shift: Vector) -> tuple[Solve, Solve]:
         x = first_x if run.latest is None else run.latest.x
+        x = run.derivatives.to_user(x)
         run.evaluator.visit(x)
         return hints.solves_at(x, shift)
 

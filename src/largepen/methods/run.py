@@ -29,7 +29,7 @@ ROUND_OFF = 1e-14  # the relative error of a computed value, or of x
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
-    """A recorded point, in the user's units."""
+    """A recorded point. f and the rows are in the user's units, and x in those of the run."""
 
     x: Vector
     y: Vector
@@ -61,7 +61,7 @@ class Run:
     ) -> None:
         self.problem, self.options, self.space = problem, options, space
         self.work = work or Work()
-        self.evaluator = Evaluator(problem, space)
+        self.evaluator = Evaluator(problem, space, options.max_evaluations)
         self.derivatives = Derivatives(
             self.evaluator, options.hessian_approximation, options.probes
         )
@@ -75,6 +75,7 @@ class Run:
         self._latest: Iterate | None = None
         self._best: Iterate | None = None
         self.scales: tuple[float, Vector] | None = None
+        self._solution: Point | None = None  # the best point, if it passes the test
         self._left_solution = self._feasible = False
         self._started = time.perf_counter()
 
@@ -102,6 +103,8 @@ class Run:
 
     def start_at(self, x: Vector) -> Point:
         """The point at x, of a model scaled there."""
+        if self.history and self.evaluator.differences is not None:
+            self.evaluator.differences.sharpen()  # forward ones may be why the run starts again
         scaling = self.options.scaling
         # A penalty that the user chose weighs the rows as the user wrote them.
         rows = scaling and self.options.penalty is None
@@ -112,7 +115,20 @@ class Run:
         earlier = self.options.warm_start
         if self.history or earlier is None or not earlier.success:
             return None
-        return model.objective_scale * as_vector(earlier.z, "warm_start.z", model.n)
+        return self.derivatives.to_user(
+            model.objective_scale * as_vector(earlier.z, "warm_start.z", model.n)
+        )
+
+    def change_units(self, units: Vector | None, hessian_kind: str | None = None) -> None:
+        """From now on the user's variables are ``units * x``. Earlier models are of no more use."""
+        old = self.derivatives
+        self.derivatives = old.in_units(units, hessian_kind)
+        self.learner = Learner(self.work, self.options.ldl_backend)
+        ratio = self.derivatives.from_user(old.to_user(np.ones(self.problem.n)))
+        self._latest, self._best = (
+            each and replace(each, x=each.x * ratio, residual=each.residual / ratio)
+            for each in (self._latest, self._best)
+        )
 
     def first_penalty(self, model: Model, default: float) -> float:
         """The scaled mu to start from."""
@@ -166,6 +182,7 @@ class Run:
         )
         if self._improves(latest):
             self._best, self._left_solution = latest, False
+            self._solution = point if errors.worst <= tol else None
         if not self._feasible and errors.violation <= tol:
             self._feasible = self.space.max_norm(point.excess) <= tol  # in the scaled rows too
         self.history.append(self._row(latest))
@@ -199,11 +216,24 @@ class Run:
         """Make an earlier iterate the latest, as the evidence for a verdict."""
         self._latest = iterate
 
-    def rejudge_best(self, scaled_error: float) -> None:
-        """Give the best iterate the error that it has under a new scaling."""
+    def best_point(self) -> Point:
+        """The best point with f and the rows unscaled. A solution is not evaluated again."""
+        model, kept, best = Model.unscaled(self.derivatives), self._solution, self._best
+        assert best is not None
+        return (
+            model.adopt(kept) if kept is not None and kept.x is best.x else model.evaluate(best.x)
+        )
+
+    def replace_best(self, point: Point, y: Vector, penalty: float) -> None:
+        """Record a solution that is known to be more accurate than the best."""
+        self.record(point, y, penalty)
+        self._best = self._latest
+
+    def rejudge_best(self, **errors: float) -> None:
+        """Give the best iterate the errors that it has under a new scaling or new differences."""
         best = self._best
         assert best is not None
-        self._best = replace(best, errors=best.errors._replace(scaled=scaled_error))
+        self._best = replace(best, errors=best.errors._replace(**errors))
 
     def has_been_feasible(self) -> bool:
         """Whether some iterate satisfied the constraints, so that the problem is not infeasible."""

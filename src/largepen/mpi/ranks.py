@@ -18,7 +18,12 @@ from largepen.result import Result
 METHODS = ("auto", "bcl", "barrier", "multipliers", "quadratic-penalty")
 PRECONDITIONERS = ("auto", "none", "diagonal", "limited-memory")
 PRIVATE_OPTIONS = ("time_limit", "checkpoint_interval", "verbose", "callback")
-SLICED_OPTIONS = ("y0", "warm_start", "checkpoint")  # each rank has its own, or none has any
+SLICED_OPTIONS = (
+    "y0",
+    "x_scale",
+    "warm_start",
+    "checkpoint",
+)  # each rank has its own, or none has any
 
 Guess = tuple[Vector, Vector | None]
 

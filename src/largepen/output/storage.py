@@ -54,6 +54,8 @@ def save(path: FilePath, scalars: Fields, result: Fields) -> None:
     if result["share"] is not None:
         path = _share_path(path, result["share"].rank)
     arrays = {name: result[name] for name in VECTORS}
+    if result["x_scale"] is not None:
+        arrays["x_scale"] = result["x_scale"]
     for name in COLUMNS:
         arrays[f"history_{name}"] = np.array([getattr(row, name) for row in result["history"]])
     if matrices := result["matrix_multipliers"]:
@@ -126,6 +128,7 @@ def _assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], kind: type)
     rows = zip(*(arrays[f"history_{name}"].tolist() for name in names), strict=True)
     history = [Iteration(**dict(zip(names, row, strict=True))) for row in rows]
     values = {field.name: header[field.name] for field in fields(kind) if field.name in header}
+    values["x_scale"] = arrays.get("x_scale")
     values["status"] = Status(header["status"])
     values["evaluations"] = Evaluations(**header["evaluations"])
     values["share"] = Share(**header["share"]) if header.get("share") else None

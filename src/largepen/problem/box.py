@@ -22,3 +22,21 @@ def displaced(x: Vector, lower: Vector, upper: Vector, shares: Vector) -> Vector
     moved = shares * np.minimum(np.maximum(1.0, np.abs(x)), upper - lower)
     moved = np.where((x + moved < lower) | (x + moved > upper), -moved, moved)
     return pushed_inside(x + moved, lower, upper)
+
+
+def inward(x: Vector, lower: Vector, upper: Vector, sizes: Vector) -> Vector:
+    """Steps of those sizes, or shorter, of which two fit in the box. They round exactly at x."""
+    above, below = upper - x, x - lower
+    steps = np.where((above >= below) | (above >= 2 * sizes), 1, -1) * sizes
+    return (x + np.clip(steps, -below / 2, above / 2)) - x
+
+
+def lengths(x: Vector, lower: Vector, upper: Vector, typical: Vector | float) -> Vector:
+    """The distance over which a function of each variable may change its character.
+
+    That is the variable's size, or its `typical` size if larger, except near a bound at zero: there
+    logarithms and roots make even a tiny size count.
+    """
+    room = np.minimum(x - lower, upper - x)
+    size = np.abs(x)
+    return np.maximum(size, np.where(room > 0, np.minimum(room, typical), typical))

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from largepen.arrays import Vector
+from largepen.linalg.probing.probe import EPSILON
 from largepen.linalg.space import Space
 from largepen.problem.conversion import as_vector
-from largepen.problem.differences import EPSILON
 from largepen.problem.evaluator import Evaluator
 from largepen.problem.model import pushed_inside
 from largepen.problem.problem import Problem

@@ -1,5 +1,6 @@
-"""The Jacobian and Hessian that a solve uses: the user's own, or an approximation."""
+"""The user's functions in a solve's own units of the variables, with H given or approximated."""
 
+import weakref
 from collections.abc import Callable
 
 import numpy as np
@@ -7,123 +8,151 @@ import numpy as np
 from largepen.arrays import Vector
 from largepen.linalg.matrices import Matrix, Operator, SparseMatrix
 from largepen.linalg.space import local_dot
-from largepen.problem import differences
+from largepen.problem.approximation import SMALL_SIZE, HessianApproximation, Slopes
 from largepen.problem.evaluator import Evaluator
-from largepen.problem.quasi_newton import LimitedMemory
 
-SMALL_SIZE = 100  # up to this many variables, an operator is turned into a matrix
-SMALL_ENTRIES = 100_000  # unless that matrix would be larger than this
+SMALL_ENTRIES = 100_000  # the most in the Jacobian of a problem that counts as small
 FEW_ROWS = 3  # so few rows of J cost less to read than two steps of CG spend on it
-MEMORY = 8  # pairs kept by a quasi-Newton approximation
-SMALL_MEMORY = 25  # and on a small problem
 
 
 class Derivatives:
-    """Matrices in the user's units, for one solve.
+    """Values and matrices as functions of x, where the user's variables are ``units * x``.
+
+    The objective and the rows are still in the user's units.
+
+    Parameters
+    ----------
+    hessian_kind : str
+        The option `hessian_approximation`.
+    probes : bool
+        Whether the entries of an operator may be read from its products.
+    units : ndarray, optional
+        Powers of two, which round nothing.
 
     Attributes
     ----------
-    hessian_kind : str
-        "exact", "differences", "sr1" or "bfgs".
+    approximation : HessianApproximation or None
+        None if the Hessian is the problem's own.
     operators : set of str
         Which of "jacobian" and "hessian" the user has returned as operators.
+    latest_hessian : tuple or None
+        The last one that a model stored: its x, the matrix, and the factor that it has on f.
+    small : bool
+        Whether dense matrices are cheap.
     """
 
-    def __init__(self, evaluator: Evaluator, hessian_kind: str, probes: bool = True) -> None:
-        self.probes = probes
-        self.evaluator, self.problem = evaluator, evaluator.problem
-        problem, space = self.problem, evaluator.space
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        hessian_kind: str,
+        probes: bool = True,
+        units: Vector | None = None,
+    ) -> None:
+        self.evaluator, self.problem, self.space = evaluator, evaluator.problem, evaluator.space
+        self.probes, self.units, problem = probes, units, self.problem
+        self.lower, self.upper = self.from_user(problem.lower), self.from_user(problem.upper)
         self.small = (
-            not space.distributed
+            not self.space.distributed
             and problem.n <= SMALL_SIZE
             and problem.n * problem.m <= SMALL_ENTRIES
         )
         self.operators: set[str] = set()
-        self.hessian_kind = self._default_kind() if hessian_kind == "auto" else hessian_kind
+        self.latest_hessian: tuple[Vector, SparseMatrix, float] | None = None
+        self._users_points: dict[int, Vector] = {}
         self._partitioned: Callable[[Vector, Vector], object] | None = None
-        if problem.partitioned and self.hessian_kind in ("sr1", "bfgs"):
-            self._partitioned = problem.hessian_approximation(self.hessian_kind)
-        self._memory = LimitedMemory(
-            self.hessian_kind, SMALL_MEMORY if self.small else MEMORY, space
-        )
-        self.updated_hessian: Operator | None = None
-        self._previous: tuple[Vector, Callable[[Vector], Vector]] | None = None
+        self.approximation: HessianApproximation | None = None
+        if hessian_kind == "auto" and "hessian" in problem.provided:
+            hessian_kind = "exact"
+        if problem.partitioned and hessian_kind in ("auto", "sr1", "bfgs"):
+            hessian_kind = hessian_kind.replace("auto", "sr1")
+            self._partitioned = problem.hessian_approximation(hessian_kind)
+        elif hessian_kind != "exact":
+            self.approximation = HessianApproximation(self, hessian_kind)
+        self.hessian_kind = hessian_kind
 
-    def jacobian(self, x: Vector) -> Matrix:
-        jacobian = self._given("jacobian", self.evaluator.jacobian(x))
-        few = jacobian.shape[0] <= FEW_ROWS and self.probes and not self.evaluator.space.distributed
-        return _by_rows(jacobian) if few and isinstance(jacobian, Operator) else jacobian
+    def by_products(self) -> "Derivatives":
+        """The same functions with true curvature, whose Hessian costs nothing until applied."""
+        kind = "exact" if self.hessian_kind == "exact" else "differences"
+        twin = Derivatives(self.evaluator, kind, probes=False, units=self.units)
+        twin.small = False
+        return twin
 
-    def hessian(
-        self, x: Vector, y: Vector, lagrangian_gradient: Callable[[Vector], Vector]
-    ) -> Matrix:
-        """The Hessian at (x, y). `lagrangian_gradient` maps any y to ``g + J^T y`` at x."""
-        if self.hessian_kind == "exact":
-            return self._given("hessian", self.evaluator.hessian(x, y))
-        if self._partitioned is not None:
-            self.evaluator.visit(x)
-            return self.evaluator.stored("hessian", self._partitioned(x, y))
-        if self.hessian_kind == "differences":
-            product = self._differences(x, y)
+    def in_units(self, units: Vector | None, hessian_kind: str | None) -> "Derivatives":
+        """The same functions in other units, with the Hessian as it is now unless one is named."""
+        approximation, kind = self.approximation, self.hessian_kind
+        if approximation is not None and approximation.kind == "differences":
+            kind = "differences"
+        return Derivatives(self.evaluator, hessian_kind or kind, self.probes, units)
+
+    def from_user(self, x: Vector) -> Vector:
+        return x if self.units is None else x / self.units
+
+    def to_user(self, x: Vector) -> Vector:
+        """The same array for as long as x lives, since the evaluator knows a point by that."""
+        if self.units is None:
+            return x
+        if id(x) not in self._users_points:
+            self._users_points[id(x)] = x * self.units
+            weakref.finalize(x, self._users_points.pop, id(x))
+        return self._users_points[id(x)]
+
+    def values(self, x: Vector) -> tuple[float, Vector]:
+        return self.evaluator.values(self.to_user(x))
+
+    def gradient(self, x: Vector) -> Vector:
+        gradient = self.evaluator.gradient(self.to_user(x))
+        return gradient if self.units is None else gradient * self.units
+
+    def jacobian(self, x: Vector, for_one_product: bool = False) -> Matrix:
+        jacobian = self.evaluator.jacobian(self.to_user(x))
+        if not for_one_product:
+            jacobian = self._given("jacobian", jacobian)
+        return jacobian if self.units is None else jacobian.scaled(columns=self.units)
+
+    def hessian(self, x: Vector, y: Vector, slopes: Slopes | None = None) -> Matrix:
+        """The Hessian at (x, y). Only an approximation needs the `slopes` there."""
+        if self.approximation is not None:
+            slopes = slopes or Slopes(self.gradient(x), self.jacobian(x, for_one_product=True))
+            return self.approximation.at(x, y, slopes)
+        hessian: Matrix
+        if self._partitioned is None:
+            hessian = self._given("hessian", self.evaluator.hessian(self.to_user(x), y))
         else:
-            if self._previous is not None and self._previous[0] is not x:
-                old_x, old_gradient = self._previous
-                self._memory.update(x - old_x, lagrangian_gradient(y) - old_gradient(y))
-            self._previous = x, lagrangian_gradient
-            product = self._memory.dot
-        return self._stored_if_small("hessian", Operator(product, product, (len(x), len(x))))
+            self.evaluator.visit(self.to_user(x))
+            hessian = self.evaluator.stored("hessian", self._partitioned(self.to_user(x), y))
+        return hessian if self.units is None else hessian.scaled(self.units, self.units)
 
     def has_stored_hessian(self, x: Vector) -> bool:
         """Whether `hessian` returns entries. May evaluate it once to find out."""
-        if (
-            self.small and (self.probes or self.hessian_kind != "exact")
-        ) or self._partitioned is not None:
+        if self.approximation is not None:
+            return self.approximation.is_stored(x)
+        if (self.small and self.probes) or self._partitioned is not None:
             return True
-        if self.hessian_kind != "exact":
-            return False
-        if "hessian" in self.evaluator.patterns and not self.evaluator.space.distributed:
+        if "hessian" in self.evaluator.patterns and not self.space.distributed:
             return True
-        return isinstance(self.evaluator.hessian(x, np.zeros(self.problem.m)), SparseMatrix)
-
-    def _default_kind(self) -> str:
-        if "hessian" in self.problem.provided:
-            return "exact"
-        if self.problem.partitioned:
-            return "sr1"
-        # Differences of differences cost 2n values a product, so only tiny problems afford them.
-        affordable = self.problem.has_first_derivatives or self.problem.n**2 <= SMALL_SIZE
-        return "differences" if affordable else "bfgs"
-
-    def _differences(self, x: Vector, y: Vector) -> Callable[[Vector], Vector]:
-        evaluator, problem = self.evaluator, self.problem
-
-        def lagrangian_gradient(at: Vector) -> Vector:
-            return evaluator.gradient(at) + evaluator.jacobian(at).tdot(y)
-
-        box, precision = problem.for_differences("hessian")
-        return differences.directional(lagrangian_gradient, x, box, precision, evaluator.space)
+        hessian = self.evaluator.hessian(self.to_user(x), np.zeros(self.problem.m))
+        if isinstance(hessian, Operator):
+            self.operators.add("hessian")
+        return isinstance(hessian, SparseMatrix)
 
     def _given(self, name: str, matrix: Matrix) -> Matrix:
-        if isinstance(matrix, Operator):
-            self.operators.add(name)
-        return self._stored_if_small(name, matrix) if self.probes else matrix
-
-    def _stored_if_small(self, name: str, matrix: Matrix) -> Matrix:
-        if not (self.small and isinstance(matrix, Operator)):
+        """An operator is read outright if that takes few products."""
+        if isinstance(matrix, SparseMatrix):
             return matrix
+        self.operators.add(name)
         m, n = matrix.shape
-        if 0 < m < n:
-            dense = np.array([matrix.tdot(unit) for unit in np.eye(m)])
+        if not self.probes or self.space.distributed or not (self.small or m <= FEW_ROWS):
+            return matrix
+        if m < n:
+            dense = np.reshape(list(matrix.transpose().dot_each(np.eye(m))), (m, n))
         else:
-            dense = np.array([matrix.dot(unit) for unit in np.eye(n)]).T
-        return self.evaluator.stored(name, (dense + dense.T) / 2 if name == "hessian" else dense)
-
-
-def _by_rows(jacobian: Operator) -> Operator:
-    """The same operator, whose products call the user's no more."""
-    rows = np.array([jacobian.tdot(unit) for unit in np.eye(jacobian.shape[0])])
-    return Operator(
-        lambda v: np.array([local_dot(row, v) for row in rows]),
-        lambda w: np.einsum("k,kj->j", w, rows),
-        jacobian.shape,
-    )
+            dense = np.array(list(matrix.dot_each(np.eye(n)))).T
+        if self.small:
+            return self.evaluator.stored(
+                name, (dense + dense.T) / 2 if name == "hessian" else dense
+            )
+        return Operator(
+            lambda v: np.array([local_dot(row, v) for row in dense]),
+            lambda w: np.einsum("k,kj->j", w, dense),
+            matrix.shape,
+        )

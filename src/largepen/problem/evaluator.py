@@ -1,5 +1,6 @@
 """The one gate through which a solve calls the user's functions."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -8,11 +9,24 @@ import numpy as np
 import scipy.sparse
 
 from largepen.arrays import Vector
+from largepen.halt import Halt, Status
 from largepen.linalg.matrices import Matrix, Operator, SparseMatrix
 from largepen.linalg.space import Space
-from largepen.problem import differences
+from largepen.problem.box import inward
 from largepen.problem.conversion import as_vector, is_operator, real_array
+from largepen.problem.differences import typical_sizes
+from largepen.problem.first_differences import FirstDifferences
 from largepen.problem.problem import Problem
+
+STATE_TEST = 1e-3  # the relative distance of the point at which a model is tested for a state
+
+
+class OutOfCalls(Halt):
+    """The objective has been called as often as the user allows."""
+
+    def __init__(self) -> None:
+        remedy = "Raise max_evaluations, or continue with warm_start=result."
+        super().__init__(Status.ITERATION_LIMIT, "max_evaluations calls of the objective", remedy)
 
 
 @dataclass
@@ -33,12 +47,25 @@ class Evaluator:
 
     A point is known by the identity of its array, which nobody may change. Before a derivative
     is evaluated or applied at a point, the objective and constraints were last called there.
+
+    Attributes
+    ----------
+    differences : FirstDifferences or None
+        Set if the gradient or some of the Jacobian is missing.
+    most_calls : float
+        Of the objective. One more is kept back, for the check of the answer.
     """
 
-    def __init__(self, problem: Problem, space: Space) -> None:
+    def __init__(self, problem: Problem, space: Space, most_calls: float | None = None) -> None:
         self.problem, self.space = problem, space
         self.counts = Evaluations()
+        self.most_calls = math.inf if most_calls is None else max(most_calls - 1, 1)
+        self.differences: FirstDifferences | None = None
+        if not problem.has_first_derivatives:
+            self.differences = FirstDifferences(problem, self._objective, self._differenced_rows)
+        self._stateful = problem.stateful if "objective" in problem.provided else False
         self._visited: Vector | None = None
+        self._values: tuple[Vector, float, Vector] | None = None  # the latest x, f and c
         self._patterns: dict[str, SparseMatrix] = {}
         self._latest: dict[str, object] = {}  # which call of each name the user answered last
 
@@ -53,15 +80,16 @@ class Evaluator:
         self.counts.constraints += self.problem.total_m > 0
         c = self.problem.constraints(x)
         self._visited = x
+        if self.differences is not None:
+            self._values = x, f, c.copy()
         return f, c
 
     def gradient(self, x: Vector) -> Vector:
-        problem = self.problem
-        if problem.differenced("gradient"):
-            return differences.gradient(self._objective, x, *problem.for_differences("gradient"))
+        if self.differences is not None and self.differences.objective is not None:
+            return self.differences.gradient(x, self._values_at(x)[0])
         self.visit(x)
         self.counts.gradient += 1
-        return problem.gradient(x)
+        return self.problem.gradient(x)
 
     def jacobian(self, x: Vector) -> Matrix:
         problem = self.problem
@@ -69,11 +97,25 @@ class Evaluator:
             if "jacobian" not in self._patterns:
                 self._patterns["jacobian"] = SparseMatrix.zero(0, problem.n)
             return self._patterns["jacobian"]
-        if problem.differenced("jacobian"):
-            limits = problem.for_differences("jacobian")
-            found = differences.jacobian(lambda at: self.values(at)[1], x, *limits)
-            return self.stored("jacobian", found)
-        return self._matrix("jacobian", x, lambda: problem.jacobian(x))
+        if self.differences is None or self.differences.constraints is None:
+            return self._matrix("jacobian", x, lambda: problem.jacobian(x))
+        c = self._values_at(x)[1]
+        if problem.rows_with_jacobian is None:
+            return self.differences.jacobian(x, c)
+        given = self._matrix("jacobian", x, lambda: problem.given_jacobian(x))
+        found = self.differences.jacobian(x, np.where(problem.rows_with_jacobian, 0.0, c))
+        if isinstance(given, Operator):
+            return Operator(
+                lambda v: given.dot(v) + found.dot(v),
+                lambda w: given.tdot(w) + found.tdot(w),
+                given.shape,
+            )
+        return self.stored("sum", given.to_scipy() + found.to_scipy())
+
+    def doubt_independence(self) -> None:
+        """Test once more, at the next difference, whether the constraints need the objective."""
+        if self._stateful is False and "objective" in self.problem.provided:
+            self._stateful = self.problem.stateful
 
     def hessian(self, x: Vector, y: Vector) -> Matrix:
         return self._matrix("hessian", x, lambda: self.problem.hessian(x, y))
@@ -99,8 +141,43 @@ class Evaluator:
         self._patterns[name] = new.with_data(np.zeros(0))
         return new
 
+    def _values_at(self, x: Vector) -> tuple[float, Vector]:
+        if self._values is None or self._values[0] is not x:
+            return self.values(x)
+        return self._values[1:]
+
+    def _differenced_rows(self, x: Vector) -> Vector:
+        """The constraints that have no Jacobian, after the objective only if they need it."""
+        if self._stateful is None:
+            self._stateful = self._needs_objective(x)
+        if self._stateful:
+            self._objective(x)
+        return self._rows_alone(x)
+
+    def _rows_alone(self, x: Vector) -> Vector:
+        self.space.poll()
+        self._visited = None
+        self.counts.constraints += 1
+        return self.problem.differenced_constraints(x)
+
+    def _needs_objective(self, x: Vector) -> bool:
+        """Whether the constraints at a point near x differ if the objective is not called first."""
+        problem = self.problem
+        sizes = STATE_TEST * np.maximum(np.abs(x), typical_sizes(x, problem.lower, problem.upper))
+        moved = (
+            x + inward(x, problem.lower, problem.upper, sizes) * self.space.random(len(x), 0) ** 2
+        )
+        try:
+            alone = self._rows_alone(moved)
+        except Exception:  # a fault of any other kind recurs below
+            alone = None
+        self._objective(moved)
+        return alone is None or not np.array_equal(alone, self._rows_alone(moved))
+
     def _objective(self, x: Vector) -> float:
         self.space.poll()
+        if self.counts.objective >= self.most_calls:
+            raise OutOfCalls
         self._visited = None
         self.counts.objective += 1
         return self.problem.objective(x)

@@ -7,13 +7,14 @@ import numpy as np
 from largepen.arrays import Vector
 from largepen.linalg.augmented import Work
 from largepen.linalg.probing.inverse import ModelInverse
+from largepen.linalg.probing.sketch import EASY_STEPS
 from largepen.linalg.probing.structure import Structure
 from largepen.problem.box import NEARBY
 from largepen.problem.model import Model
 
-# Probing costs about as many products as this many steps of CG. One system that needs them shows
-# ill conditioning; easy systems must spend several times as much, so that they pay little for it.
-HARD_STEPS, TOTAL_STEPS = 25, 100
+# Probing costs about as many products as this many steps of CG. One run that needs them shows ill
+# conditioning. Shorter runs must spend more, and their first steps count for less.
+HARD_STEPS, TOTAL_STEPS, EASY_SHARE = 25, 75, 0.25
 
 
 class Learner:
@@ -22,7 +23,7 @@ class Learner:
     Attributes
     ----------
     price : float
-        The count of CG steps at which the structure is learnt, and after that, at which it is used.
+        The count of CG steps from which the structure is used.
     structure : Structure or None
     listener : callable or None
         Called when a model is about to take over from plain CG.
@@ -31,15 +32,20 @@ class Learner:
     def __init__(self, work: Work, backend: str) -> None:
         self._backend = backend
         self._work = work
-        self.price: float = work.cg_iterations + TOTAL_STEPS
-        self.structure: Structure | None = None
         self.listener: Callable[[], None] | None = None
+        self.forget()
+
+    def forget(self) -> None:
+        """Start afresh, as when the Hessian is no longer of the kind that was learnt."""
+        self.structure: Structure | None = None
+        self.price, self._spent = 0.0, 0.0
 
     def is_due(self, step: int) -> bool:
-        """Whether CG has paid the price, at that step of a run."""
-        if self.structure is None and step >= HARD_STEPS:
-            self.price = 0
-        return self._work.cg_iterations >= self.price
+        """Count that step of a run of CG. Say whether to learn the structure, or then to use it."""
+        if self.structure is not None:
+            return self._work.cg_iterations >= self.price
+        self._spent += 1.0 if step >= EASY_STEPS else EASY_SHARE
+        return step >= HARD_STEPS or self._spent >= TOTAL_STEPS
 
     def learn(self, model: Model, x: Vector, y: Vector) -> Structure:
         """Probe near (x, y), where no entry vanishes by accident. y is in the user's units."""
@@ -48,7 +54,9 @@ class Learner:
             point = model.evaluate(x)
         pull = np.abs(model.space.random(model.m, seed=0)) * (1 + np.abs(y)) * NEARBY
         y = y + np.where((y < 0) | np.isinf(model.c_upper), -pull, pull)
-        hessian = model.derivatives.updated_hessian or model.hessian(point, y)
+        approximation = model.derivatives.approximation
+        updated = None if approximation is None else approximation.updated
+        hessian = model.hessian(point, y) if updated is None else updated
         inverse = ModelInverse(model.space, self._work, model.fixed, self._backend)
         patterns = model.problem.hessian_pattern, model.problem.jacobian_pattern
         self.structure = Structure(

@@ -8,6 +8,7 @@ import numpy as np
 from largepen.arrays import Vector
 from largepen.halt import Halt, Status
 from largepen.linalg.matrices import LowRank, Matrix, Operator, SparseMatrix
+from largepen.problem.approximation import Slopes
 from largepen.problem.box import displaced, pushed_inside
 from largepen.problem.derivatives import Derivatives
 
@@ -25,7 +26,7 @@ class Point:
 
     @cached_property
     def gradient(self) -> Vector:
-        gradient = self.model.evaluator.gradient(self.x)
+        gradient = self.model.derivatives.gradient(self.x)
         gradient *= self.model.objective_scale
         return gradient
 
@@ -59,7 +60,7 @@ class Point:
 class Model:
     """The problem with f and each row multiplied by a power of two, which rounds nothing.
 
-    Variables keep the user's units. Fixed ones stay in place, marked by `fixed`.
+    The variables are in the units of `derivatives`. Fixed ones stay in place, marked by `fixed`.
     """
 
     def __init__(self, derivatives: Derivatives, objective_scale: float, row_scale: Vector) -> None:
@@ -68,11 +69,16 @@ class Model:
         problem = self.problem
         self.n, self.m = problem.n, problem.m
         self.objective_scale, self.row_scale = objective_scale, row_scale
-        self.lower, self.upper = problem.lower, problem.upper
+        self.lower, self.upper = derivatives.lower, derivatives.upper
         self.c_lower, self.c_upper = row_scale * problem.c_lower, row_scale * problem.c_upper
         self.fixed = problem.lower == problem.upper
         self._rows_scaled = bool((row_scale != 1).any())
         self._hessian_seen = False
+
+    @classmethod
+    def unscaled(cls, derivatives: Derivatives) -> "Model":
+        """The problem with f and the rows as the user wrote them."""
+        return cls(derivatives, 1.0, np.ones(derivatives.problem.m))
 
     def project(self, x: Vector) -> Vector:
         """The nearest point within the bounds, in a new array."""
@@ -83,7 +89,7 @@ class Model:
         x = self.project(x)
         if not self.space.all_finite(x):
             return Point(self, x, math.nan, np.full(self.m, math.nan))
-        f, c = self.evaluator.values(x)
+        f, c = self.derivatives.values(x)
         return Point(self, x, self.objective_scale * f, self.row_scale * c)
 
     def near(self, x: Vector, distance: float, seed: int) -> Point:
@@ -97,22 +103,21 @@ class Model:
         rows = self.row_scale / other.model.row_scale
         point = Point(self, other.x, objective * other.f, rows * other.c)
         point.gradient = objective * other.gradient
-        point.jacobian = _scale_rows(other.jacobian, rows) if (rows != 1).any() else other.jacobian
+        point.jacobian = other.jacobian.scaled(rows) if (rows != 1).any() else other.jacobian
         return point
 
     def hessian(self, point: Point, y: Vector) -> Matrix:
         """The Hessian of the scaled Lagrangian. Entries that are not finite count as zero."""
-        scale = self.objective_scale
-        hessian = self.derivatives.hessian(
-            point.x,
-            self.to_user(y),
-            lambda user_y: point.lagrangian_gradient(self.from_user(user_y)) / scale,
-        )
+        scale, self.derivatives.latest_hessian = self.objective_scale, None
+        slopes = Slopes(point.gradient, point.jacobian, scale, self.row_scale)
+        hessian = self.derivatives.hessian(point.x, self.to_user(y), slopes)
         first, self._hessian_seen = not self._hessian_seen, True
         if first and not self.space.all_finite(_sample(hessian)):
             self._refuse_hessian(point)
         if isinstance(hessian, SparseMatrix):
-            return hessian.with_data(_scaled_finite(hessian.data, scale))
+            hessian = hessian.with_data(_scaled_finite(hessian.data, scale))
+            self.derivatives.latest_hessian = point.x, hessian, scale
+            return hessian
 
         def product(v: Vector) -> Vector:
             return _scaled_finite(hessian.dot(v), scale)
@@ -129,7 +134,7 @@ class Model:
         return y * self.objective_scale / self.row_scale
 
     def scale_rows(self, jacobian: Matrix) -> Matrix:
-        return _scale_rows(jacobian, self.row_scale) if self._rows_scaled else jacobian
+        return jacobian.scaled(self.row_scale) if self._rows_scaled else jacobian
 
     def _refuse_hessian(self, point: Point) -> None:
         """Halt, unless the fault may be a singularity on a bound, as of x^1.5 at zero."""
@@ -137,7 +142,7 @@ class Model:
             return
         if self.space.any(((point.x == self.lower) | (point.x == self.upper)).any()):
             inside = pushed_inside(point.x, self.lower, self.upper)
-            probe = self.evaluator.hessian(inside, np.ones(self.m))
+            probe = self.evaluator.hessian(self.derivatives.to_user(inside), np.ones(self.m))
             # A fixed variable stays on its bound, so some entries may be singular even there.
             if self.space.any(np.isfinite(_sample(probe)).any()):
                 return
@@ -160,14 +165,3 @@ def _scaled_finite(values: Vector, scale: float) -> Vector:
     if not finite.all():
         values[~finite] = 0.0
     return values
-
-
-def _scale_rows(matrix: Matrix, scale: Vector) -> Matrix:
-    if isinstance(matrix, SparseMatrix):
-        return matrix.with_data(matrix.data * scale.repeat(matrix.indptr[1:] - matrix.indptr[:-1]))
-    return Operator(
-        lambda v: scale * matrix.dot(v),
-        lambda w: matrix.tdot(scale * w),
-        matrix.shape,
-        matrix.batched,
-    )

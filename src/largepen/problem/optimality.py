@@ -3,11 +3,14 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from largepen.arrays import Vector
 from largepen.linalg.threads import kernel
 from largepen.problem.model import Point
 
 NARROW_BOX = 1e-6  # a variable with less room than this is measured in units of its room
+_NO_UNITS = np.zeros(0)
 
 
 class Errors(NamedTuple):
@@ -34,17 +37,22 @@ class Errors(NamedTuple):
 
 @kernel
 def _variable_errors(
-    x: Vector, lower: Vector, upper: Vector, gradient: Vector, residual: Vector
-) -> tuple[float, float, float]:
-    steepest = steepest_free = unexplained = 0.0
+    x: Vector, lower: Vector, upper: Vector, gradient: Vector, residual: Vector, units: Vector
+) -> tuple[float, float, float, float]:
+    """The gradient's size and the unexplained residual: in the user's units, and then scaled."""
+    steepest = unexplained = scaled_steepest = scaled_unexplained = 0.0
     for j in range(len(x)):
-        steepest = max(steepest, abs(gradient[j]))
+        unit = units[j] if len(units) else 1.0
+        steepest = max(steepest, abs(gradient[j]) / unit)
         width = upper[j] - lower[j]
-        steepest_free = max(steepest_free, abs(gradient[j]) * (width if width < NARROW_BOX else 1))
+        scaled_steepest = max(
+            scaled_steepest, abs(gradient[j]) * (width if width < NARROW_BOX else 1)
+        )
         room = x[j] - lower[j] if residual[j] > 0 else upper[j] - x[j]
-        error = abs(residual[j]) * min(room, 1.0)
+        error = abs(residual[j]) * min(room, 1.0 / unit)
         unexplained = math.inf if math.isnan(error) else max(unexplained, error)
-    return steepest, steepest_free, unexplained
+        scaled_unexplained = max(scaled_unexplained, abs(residual[j]) * min(room, 1.0))
+    return steepest, unexplained, scaled_steepest, scaled_unexplained
 
 
 @kernel
@@ -66,12 +74,13 @@ def _row_errors(
 def kkt_errors(point: Point, y: Vector, residual: Vector) -> Errors:
     """The errors at a finite point, where `residual` is ``g + J^T y`` for the scaled y."""
     model = point.model
-    steepest, steepest_free, dual, violation, scaled_violation, rows, scaled_rows = (
+    units = _NO_UNITS if model.derivatives.units is None else model.derivatives.units
+    steepest, dual, scaled_steepest, scaled_dual, violation, scaled_violation, rows, scaled_rows = (
         model.space.maxima(
-            *_variable_errors(point.x, model.lower, model.upper, point.gradient, residual),
+            *_variable_errors(point.x, model.lower, model.upper, point.gradient, residual, units),
             *_row_errors(point.c, model.c_lower, model.c_upper, y, model.row_scale),
         )
     )
     optimality = max(dual, rows) / max(model.objective_scale, steepest)
-    scaled = max(scaled_violation, max(dual, scaled_rows) / max(1.0, steepest_free))
+    scaled = max(scaled_violation, max(scaled_dual, scaled_rows) / max(1.0, scaled_steepest))
     return Errors(violation, optimality, scaled)

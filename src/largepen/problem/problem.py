@@ -7,8 +7,10 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from largepen.arrays import Vector
+from largepen.arrays import Mask, Vector
 from largepen.linalg.matrices import SparseMatrix
+from largepen.linalg.probing.probe import Noise
+from largepen.linalg.probing.sparse import SparseReader
 from largepen.linalg.space import Space
 from largepen.problem import differences
 from largepen.problem.conversion import (
@@ -24,11 +26,6 @@ from largepen.problem.pde_hints import PDEHints
 from largepen.problem.semidefinite.constraints import CallbackMatrix, LinearMatrix, checked
 
 Callback = Callable[..., Any]
-DIFFERENCED_FROM = {
-    "gradient": ["objective"],
-    "jacobian": ["constraints"],
-    "hessian": ["objective", "constraints", "gradient", "jacobian"],
-}
 
 
 class ScalingFactors(NamedTuple):
@@ -77,6 +74,9 @@ class Problem:
         Spreads the problem over ranks. Every vector is then this rank's slice, which may be
         empty, `objective` returns this rank's share of f, and the matrices act on slices. All
         ranks call the constructor, the five functions and `solve` together.
+    stateful : bool, optional
+        Whether `constraints` relies on `objective` having been called at the same x. If not, its
+        differences call it alone. By default one call without the objective finds that out.
 
     Attributes
     ----------
@@ -101,6 +101,8 @@ class Problem:
     jacobian_pattern: SparseMatrix | None = None
     hessian_pattern: SparseMatrix | None = None
     has_complementarity = False  # whether rows bound products that can only be zero
+    rows_with_jacobian: Mask | None = None  # set if only some have one
+    stateful: bool | None = None
     sense = 1.0
     matrix_constraints: tuple[LinearMatrix | CallbackMatrix, ...] = ()
     y0: Vector | None = None
@@ -131,7 +133,11 @@ class Problem:
         constraint_names: Sequence[str] | None = None,
         pde: PDEHints | None = None,
         comm: Any = None,
+        stateful: bool | None = None,
     ) -> None:
+        if stateful not in (None, True, False):
+            raise TypeError(f"stateful must be True, False or None, not {stateful!r}")
+        self.stateful = None if stateful is None else bool(stateful)
         self.name, self.pde = name, pde
         self.variable_names, self.constraint_names = variable_names, constraint_names
         self.comm, self.space = _ranks_of(comm)
@@ -194,9 +200,8 @@ class Problem:
         if "objective" not in self.provided:
             return np.zeros(self.n)
         if "gradient" not in self.provided:
-            return differences.gradient(
-                self.objective, self._x(x), *self.for_differences("gradient")
-            )
+            x = self._x(x)
+            return self._differences(self.objective, "objective").gradient(x, self.objective(x))
         return as_vector(self._invoke("gradient", self._x(x)), "gradient(x)", self.n)
 
     def constraints(self, x: ArrayLike) -> Vector:
@@ -218,7 +223,15 @@ class Problem:
                 self._product("jacobian_product", self.m, x),
                 self._product("jacobian_transpose_product", self.n, x),
             )
-        return differences.jacobian(self.constraints, x, *self.for_differences("jacobian"))
+        return self._jacobian_by_differences(self.constraints, x, self.jacobian_pattern)
+
+    def differenced_constraints(self, x: Vector) -> Vector:
+        """Return c(x), with zero in the `rows_with_jacobian`."""
+        return self.constraints(x)
+
+    def given_jacobian(self, x: Vector) -> Any:
+        """Return J, with zero but in the `rows_with_jacobian`."""
+        return self.jacobian(x)
 
     def hessian(self, x: ArrayLike, y: ArrayLike = ()) -> Any:
         """Return the Hessian of ``f + y.c``: a LinearOperator, a sparse matrix or an array."""
@@ -235,8 +248,8 @@ class Problem:
             self.constraints(at)
             return self.gradient(at) + self.jacobian(at).T @ y
 
-        box, precision = self.for_differences("hessian")
-        product = differences.directional(lagrangian_gradient, x, box, precision, self.space)
+        box = self.lower, self.upper
+        product = differences.directional(lagrangian_gradient, x, box, self.slope_error, self.space)
         return _operator(shape, product, product)
 
     @property
@@ -247,26 +260,38 @@ class Problem:
     def differenced(self, derivative: str) -> bool:
         """Whether the "gradient" or the "jacobian" comes from differences."""
         needed = "objective" in self.provided if derivative == "gradient" else self.total_m > 0
-        return needed and derivative not in self.provided
+        in_part = derivative == "jacobian" and self.rows_with_jacobian is not None
+        return needed and (in_part or derivative not in self.provided)
 
     def rounding(self, *names: str) -> float:
         """Return the machine epsilon of the coarsest numbers that these functions have returned."""
         single = self.in_single_precision.intersection(names)
         return float(np.finfo(np.float32 if single else float).eps)
 
-    def for_differences(self, name: str) -> tuple[differences.Box, differences.Precision]:
-        """Return the bounds and the precision that limit the differences for a derivative."""
-
-        def precision() -> float:
-            rounding = self.rounding(*DIFFERENCED_FROM[name])
-            twice = name == "hessian" and not self.has_first_derivatives
-            return rounding ** (2 / 3) if twice else rounding
-
-        return (self.lower, self.upper), precision
+    def slope_error(self) -> float:
+        """Return the relative error of the first derivatives, given or by central differences."""
+        rounding = self.rounding("objective", "constraints", "gradient", "jacobian")
+        return rounding if self.has_first_derivatives else rounding ** (2 / 3)
 
     def hessian_approximation(self, kind: str) -> Callable[[Vector, Vector], Any]:
         """Return a fresh ``hessian(x, y)`` that learns by partitioned "sr1" or "bfgs" updates."""
         raise TypeError("only element models have partitioned updates")
+
+    def _jacobian_by_differences(
+        self, function: Callback, x: Vector, pattern: SparseMatrix | None
+    ) -> scipy.sparse.csr_array:
+        steps, value = self._differences(function, "constraints"), function(x)
+        if pattern is not None:
+            reader = SparseReader(pattern, False, Noise(steps.relative_noise ** (2 / 3)))
+            matrix = reader.read_all(steps.probe(x, value))
+            if reader.verified:
+                return matrix.to_scipy().copy()
+        return steps.jacobian(x, value)
+
+    def _differences(self, function: Callback, name: str) -> differences.Differences:
+        typical = differences.typical_sizes(self.x0, self.lower, self.upper)
+        box = self.lower, self.upper
+        return differences.Differences(function, box, typical, lambda: self.rounding(name))
 
     def _invoke(self, name: str, *arguments: Vector) -> Any:
         value = self._callbacks[name](*arguments)

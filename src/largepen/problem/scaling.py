@@ -18,7 +18,7 @@ NORM_PROBES = 4  # products that estimate the row norms of an operator
 
 def scaled_start(derivatives: Derivatives, x: Vector, *, objective: bool, rows: bool) -> Point:
     """The point at x of a model in which the objective and the rows are scaled, if asked."""
-    model = Model(derivatives, 1.0, np.ones(derivatives.problem.m))
+    model = Model.unscaled(derivatives)
     point = _usable_point(model, x)
     if not (objective or rows):
         return point
@@ -29,7 +29,7 @@ def scaled_start(derivatives: Derivatives, x: Vector, *, objective: bool, rows: 
     scales = power_of_two_scales(sizes)
     if (given := derivatives.problem.scaling_factors) is not None:
         factors = np.append(given.objective, given.rows)
-        scales[factors > 0] = _nearest_power_of_two(np.log2(factors[factors > 0]))
+        scales[factors > 0] = nearest_power_of_two(np.log2(factors[factors > 0]))
     objective_scale = float(scales[0]) if objective else 1.0
     return Model(derivatives, objective_scale, scales[1:] if rows else model.row_scale).adopt(point)
 
@@ -97,8 +97,8 @@ def power_of_two_scales(sizes: Vector) -> Vector:
     """The factors that bring gradients of these sizes into the usual range."""
     sizes = np.where(sizes > 0, sizes, 1.0)
     target = np.where(sizes < FLAT_GRADIENT, 1.0, np.minimum(sizes, LARGEST_GRADIENT))
-    return _nearest_power_of_two(np.log2(target) - np.log2(sizes))
+    return nearest_power_of_two(np.log2(target) - np.log2(sizes))
 
 
-def _nearest_power_of_two(logarithms: Vector) -> Vector:
+def nearest_power_of_two(logarithms: Vector) -> Vector:
     return 2.0 ** np.clip(np.round(logarithms), -LARGEST_EXPONENT, LARGEST_EXPONENT)

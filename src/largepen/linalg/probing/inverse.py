@@ -34,9 +34,7 @@ class ModelInverse:
     def __init__(self, space: Space, work: Work, fixed: Mask, backend: str) -> None:
         self._space, self._work = space, work
         self.factors = DirectSolver(work, fixed, backend, preconditions=True)
-        n = len(fixed)
-        self._no_rows = SparseMatrix.zero(0, n)
-        self._places = np.arange(n + 1, dtype=np.int32), np.arange(n, dtype=np.int32)
+        self._no_rows = SparseMatrix.zero(0, len(fixed))
         self._reciprocal: Vector | None = None  # of K, if it is diagonal
 
     def prepare(self, hessian: HessianModel, jacobian: JacobianModel, d: Vector, e: Vector) -> None:
@@ -100,7 +98,7 @@ class ModelInverse:
                 self._reciprocal = 1 / pivots
                 return self._space.count(pivots < 0)
             held = np.isinf(d)
-            hessian = SparseMatrix(*self._places, np.where(held, 0.0, pivots), (len(d), len(d)))
+            hessian = SparseMatrix.diagonal(np.where(held, 0.0, pivots))
             d = np.where(held, np.inf, 0.0)
         self.factors.prepare(hessian, jacobian, d, e)
         return 0

@@ -149,5 +149,7 @@ class _Fit:
         core = np.linalg.solve(overlaps.T @ overlaps, (self._leading @ overlaps).T * lengths)
         weights, turns = np.linalg.eigh((core + core.T) / 2)
         # What was left out is in every eigenvalue as noise; the diagonal stands in for it.
-        kept = (weights > self.tail) | (weights < -SIGNIFICANT * self.tail)
-        return LowRank(self.diagonal + self.tail, turns[:, kept].T @ basis, weights[kept])
+        kept = (weights > self.tail) | (weights < -(SIGNIFICANT**2) * self.tail)
+        noise = np.abs(self.diagonal) < SIGNIFICANT * self.tail
+        diagonal = np.where(noise, np.abs(self.diagonal), self.diagonal) + self.tail
+        return LowRank(diagonal, turns[:, kept].T @ basis, weights[kept])

@@ -66,7 +66,7 @@ class Bordered(Preconditioner):
                 return self._inverse.prepare(hessian, jacobian, d, e)
             except NotConvex:
                 pass
-        definite = LowRank(sizes, np.empty((0, n)), np.empty(0))
+        definite = LowRank.of_diagonal(sizes)
         if isinstance(hessian, LowRank):
             definite = LowRank(sizes, hessian.basis, np.abs(hessian.weights))
         self._inverse.prepare(definite, jacobian, d, e)
@@ -80,6 +80,6 @@ class Bordered(Preconditioner):
     def _sizes(self, hessian: Matrix, matrix: CondensedMatrix) -> Vector:
         """A diagonal of the size of H."""
         if isinstance(hessian, SparseMatrix):
-            return hessian.with_data(np.abs(hessian.data)).dot(np.ones(hessian.shape[0]))
+            return hessian.magnitudes().dot(np.ones(hessian.shape[0]))
         alone = replace(matrix, jacobian=SparseMatrix.zero(*matrix.jacobian.shape))
         return self._operators.of(alone, self.steps)

@@ -50,10 +50,14 @@ class Probe:
 
 
 class Noise(NamedTuple):
-    """The error of a product: `relative` to the size of a row's terms, and `absolute` in all."""
+    """The error of a product: `relative` to the size of a row's terms, and `absolute` in all.
+
+    `excess` is a factor on each row's, as far as a search has found it to be noisier than that.
+    """
 
     relative: float = EPSILON
     absolute: float = 0.0
+    excess: Vector | float = 1.0
 
     @classmethod
     def measure(cls, probe: Probe) -> tuple["Noise", Vector]:
@@ -70,4 +74,4 @@ class Noise(NamedTuple):
 
     def of(self, probe: Probe, size: Vector) -> Vector:
         """A bound on the error in rows of that size."""
-        return SAFETY * (self.relative * size + self.absolute + probe.floor)
+        return SAFETY * self.excess * (self.relative * size + self.absolute + probe.floor)

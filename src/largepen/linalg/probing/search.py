@@ -25,6 +25,7 @@ NEGLIGIBLE = 1e-8  # of a row's size: the aim for the largest entry that may go 
 FEWEST_LEVELS = 16  # of a digit
 MARGIN = 20.0  # an entry is read if the noise moves a digit by less than 1 / MARGIN
 DIGIT_SLACK = 1e-6  # a digit may always be this far from a whole number
+DOUBT = 4.0  # on the noise of a row, for each round that cannot read what is left in it
 FEWEST_BUCKETS = 3  # after the first round; three separate pairs at the least cost
 BUCKETS_PER_COLLISION = 2.3  # a bucket that cannot be read holds about this many entries
 
@@ -39,11 +40,16 @@ def unseen(probe: Probe, noise: Noise, size: Vector) -> Vector:
     return MARGIN * min(levels_for(noise), max(len(probe.steps), 2)) * noise.of(probe, size)
 
 
-def find_entries(probe: Probe, noise: Noise, size: Vector) -> SparseMatrix | None:
-    """The matrix behind the probe, or None if it is dense. `size` is that of each row's product."""
+def find_entries(
+    probe: Probe, noise: Noise, size: Vector, known: SparseMatrix | None = None
+) -> tuple[SparseMatrix, Noise] | None:
+    """The matrix behind the probe and the noise that it showed, or None if it is dense.
+
+    `size` is that of each row's product. The rows in which something is `known` are taken as whole.
+    """
     if not np.isfinite(size).all():
         return None
-    search = _Search(probe, noise, size)
+    search = _Search(probe, noise, size, known or SparseMatrix.zero(*probe.operator.shape))
     buckets = search.first_buckets()
     if buckets > 2 * LONGEST_ROW:
         return None
@@ -51,7 +57,7 @@ def find_entries(probe: Probe, noise: Noise, size: Vector) -> SparseMatrix | Non
     for round_ in itertools.count():
         left, cost = int(search.open_rows.sum()), buckets * (1 + search.digits(buckets))
         if not left or (probe.has_rows and left <= 2 * cost and search.read_open_rows()):
-            return search.matrix()
+            return search.matrix(), search.noise
         budget -= cost
         if budget < 0 or buckets > 2 * LONGEST_ROW or len(search.known.data) > MOST_NUMBERS:
             break
@@ -63,11 +69,11 @@ def find_entries(probe: Probe, noise: Noise, size: Vector) -> SparseMatrix | Non
 class _Search:
     """The entries `known` so far, each times its column's step, and the rows with more to find."""
 
-    def __init__(self, probe: Probe, noise: Noise, size: Vector) -> None:
-        self._probe, self._noise, self._size = probe, noise, size.copy()
+    def __init__(self, probe: Probe, noise: Noise, size: Vector, known: SparseMatrix) -> None:
+        self._probe, self.noise, self._size = probe, noise, size.copy()
         self._columns = np.flatnonzero(probe.steps)
-        self.known = SparseMatrix.zero(*probe.operator.shape)
-        self.open_rows: Mask = size > self._unseen()
+        self.known = known.scaled(columns=probe.steps)
+        self.open_rows: Mask = (size > self._unseen()) & (np.diff(known.indptr) == 0)
 
     def first_buckets(self) -> int:
         """Enough for the typical row, if a few can be read."""
@@ -81,7 +87,7 @@ class _Search:
     def digits(self, buckets: int) -> int:
         """How many a rank in a bucket has."""
         ranks = max(len(self._columns) / buckets, 2)
-        return math.ceil(math.log(ranks) / math.log(levels_for(self._noise)))
+        return math.ceil(math.log(ranks) / math.log(levels_for(self.noise)))
 
     def decode_round(self, buckets: int, round_: int) -> float:
         """Find more entries. Return in how many buckets an open row had several, on average."""
@@ -103,14 +109,20 @@ class _Search:
         asked, kept = itertools.tee(coded(cs, place) for cs in members for place in places)
         answers = zip(kept, self._probe.products(asked), strict=True)
         found, collisions = [], np.zeros(len(self._size), np.int32)
+        read = np.zeros(len(self._size), bool)
         for columns in members:
             rest = [self._unexplained(*next(answers)) for _ in places]
             rows, ranks, clear = self._decode(rest, levels, len(columns))
             collisions[rows[~clear]] += 1
             rows, hit = rows[clear], columns[ranks[clear]]
+            read[rows] = True
             found.append((rest[0][rows] / weights[hit], rows, hit))
         self._add(found, self.known)
         self.open_rows = collisions > 0
+        self.noise = self.noise._replace(
+            excess=self.noise.excess
+            * np.where(self.open_rows & ~read & (2 * collisions <= buckets), DOUBT, 1.0)
+        )
         return float(collisions.sum() / max(self.open_rows.sum(), 1))
 
     def read_open_rows(self) -> bool:
@@ -133,7 +145,7 @@ class _Search:
         return SparseMatrix.from_scipy(known)
 
     def _unseen(self) -> Vector:
-        return unseen(self._probe, self._noise, self._size)
+        return unseen(self._probe, self.noise, self._size)
 
     def _unexplained(self, weights: Vector, product: Vector) -> Vector:
         np.maximum(self._size, np.abs(product), out=self._size)
@@ -145,7 +157,7 @@ class _Search:
         """The rows with unknown entries, the rank that each names, and whether that is clear."""
         rows = np.flatnonzero(np.abs(rest[0]) > self._unseen())
         plain = rest[0][rows]
-        blur = levels * self._noise.of(self._probe, self._size)[rows] / np.abs(plain)
+        blur = levels * self.noise.of(self._probe, self._size)[rows] / np.abs(plain)
         ranks, clear = np.zeros(len(rows)), np.ones(len(rows), bool)
         for place, product in enumerate(rest[1:]):
             ratio = levels * product[rows] / plain
@@ -158,7 +170,7 @@ class _Search:
     def _entries_of(self, row: Vector) -> tuple[np.ndarray, Vector]:
         row = row * self._probe.steps
         sizes = np.abs(row)
-        columns = np.flatnonzero(sizes > MARGIN * self._noise.relative * sizes.max(initial=0.0))
+        columns = np.flatnonzero(sizes > MARGIN * self.noise.relative * sizes.max(initial=0.0))
         return columns, row[columns]
 
     def _add(self, found: list[tuple[Vector, np.ndarray, np.ndarray]], old: SparseMatrix) -> None:

@@ -1,6 +1,7 @@
 """Follow a sparse operator from point to point: its values, and a pattern that may grow."""
 
 import numpy as np
+import scipy.sparse
 
 from largepen.arrays import Mask, Vector
 from largepen.linalg.ldl.assembly import GrowingPattern
@@ -27,41 +28,65 @@ class SparseReader:
     ----------
     verified : bool
         Whether the latest matrix explained the random product.
-    grown : bool
-        Whether an entry has been found outside the first pattern.
+    noise : Noise
     """
 
     def __init__(self, matrix: SparseMatrix, symmetric: bool, noise: Noise | None = None) -> None:
-        self._symmetric, self._noise = symmetric, noise or Noise()
+        self._symmetric, self.noise = symmetric, noise or Noise()
         self._union = GrowingPattern()
         self._plan: Colouring | None = None
         self._weights = np.zeros(0)
         self._patience = self._failures = 0
-        self.verified, self.grown = True, False
+        self.verified = True
         self.matrix = self._embed(matrix)
 
     @classmethod
     def discover(cls, probe: Probe, symmetric: bool) -> "SparseReader | None":
         """A reader for operators like this one, or None if it is dense."""
         noise, size = Noise.measure(probe)
-        matrix = find_entries(probe, noise, size)
-        return None if matrix is None else cls(matrix, symmetric, noise)
+        found = find_entries(probe, noise, size)
+        return None if found is None else cls(found[0], symmetric, found[1])
 
-    def read(self, probe: Probe) -> SparseMatrix:
+    def read(self, probe: Probe, searches: bool = True) -> SparseMatrix:
         """The operator's entries. If none has changed, this is the very matrix of the last call."""
-        if not len(self._weights):
-            self._weights = probe.weights(0)
-        (product,) = probe.products([self._weights])
-        error, size = self._misfit(probe, product)
-        stale = ~(error <= MARGIN * self._noise.of(probe, size))
-        if stale.any():
-            self._read_rows(probe, stale)
-            error, size = self._misfit(probe, product)
-        self.verified = bool((error <= unseen(probe, self._noise, size)).all())
-        self._failures += not self.verified
+        product = self._random_product(probe)
+        error, size = self._verify(probe, product, self._stale_rows(probe, product))
+        self._failures += searches and not self.verified
         if self._failures > self._patience:
             self._search_again(probe, error, size)
         return self.matrix
+
+    def read_all(self, probe: Probe) -> SparseMatrix:
+        """Every entry afresh, which is more accurate than what a search leaves."""
+        self._verify(probe, self._random_product(probe), np.ones(self.matrix.shape[0], bool))
+        self._plan = None
+        return self.matrix
+
+    def is_unchanged(self, probe: Probe) -> bool:
+        return not self._stale_rows(probe, self._random_product(probe)).any()
+
+    def accept(self, matrix: SparseMatrix) -> None:
+        """Take entries that were found in another way, and add their places to the pattern."""
+        before, self.matrix = self.matrix, self._embed(matrix)
+        if self.matrix.indices is not before.indices:
+            self._plan = None
+
+    def _random_product(self, probe: Probe) -> Vector:
+        if not len(self._weights):
+            self._weights = probe.weights(0)
+        return next(probe.products([self._weights]))
+
+    def _stale_rows(self, probe: Probe, product: Vector) -> Mask:
+        error, size = self._misfit(probe, product)
+        return ~(error <= self.noise.of(probe, MARGIN * size))
+
+    def _verify(self, probe: Probe, product: Vector, stale: Mask) -> tuple[Vector, Vector]:
+        """Read the stale rows, and hold the matrix to the product."""
+        if stale.any():
+            self._read_rows(probe, stale)
+        error, size = self._misfit(probe, product)
+        self.verified = bool((error <= unseen(probe, self.noise, size)).all())
+        return error, size
 
     def _read_rows(self, probe: Probe, stale: Mask) -> None:
         plan = self._plan
@@ -77,21 +102,23 @@ class SparseReader:
     def _misfit(self, probe: Probe, product: Vector) -> tuple[Vector, Vector]:
         """How far each row of the matrix is from explaining the product, and its terms' size."""
         matrix, v = self.matrix, probe.steps * self._weights
-        return np.abs(product - matrix.dot(v)), matrix.with_data(np.abs(matrix.data)).dot(np.abs(v))
+        return np.abs(product - matrix.dot(v)), matrix.magnitudes().dot(np.abs(v))
 
     def _search_again(self, probe: Probe, error: Vector, size: Vector) -> None:
         """Blame the noise or else the pattern. After a search in vain, wait ever longer."""
         self._failures, before = 0, self.matrix
         noise, sizes = Noise.measure(probe)
         if np.isfinite(sizes).all():
-            self._noise = noise
-            self.verified = bool((error <= unseen(probe, noise, size)).all())
-        if not self.verified and (found := find_entries(probe, noise, sizes)) is not None:
-            self.matrix, self.verified = self._embed(found), True
+            self.noise = noise._replace(excess=self.noise.excess)
+        sound = error <= unseen(probe, self.noise, size)
+        self.verified = bool(sound.all())
+        known = SparseMatrix.from_scipy(scipy.sparse.diags_array(1.0 * sound) @ before.to_scipy())
+        if not self.verified and (found := find_entries(probe, self.noise, sizes, known)):
+            self.accept(found[0])
+            self.noise = found[1]
+            self.read_all(probe)
         if self.matrix.indices is before.indices:
             self._patience = 2 * self._patience + 1
-        else:
-            self._plan, self.grown = None, True
 
     def _embed(self, matrix: SparseMatrix) -> SparseMatrix:
         if self._symmetric:

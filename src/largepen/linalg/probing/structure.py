@@ -145,8 +145,7 @@ class Structure:
             return stored
         if (stored.rows != stored.indices).any():
             return stored
-        n = stored.shape[0]
-        return LowRank(stored.dot(np.ones(n)), np.empty((0, n)), np.empty(0))
+        return LowRank.of_diagonal(stored.dot(np.ones(stored.shape[0])))
 
     def jacobian_model(
         self, jacobian: Matrix, weights: Vector, diagonal: float

@@ -8,7 +8,7 @@ import numpy as np
 from largepen.arrays import Vector
 from largepen.halt import Halt, Status
 from largepen.linalg.augmented import AugmentedSolver, NotConvex
-from largepen.linalg.matrices import Matrix, Operator, SparseMatrix
+from largepen.linalg.matrices import LowRank, Matrix, Operator, SparseMatrix
 from largepen.methods.barrier.interior import Bounds, Interior
 from largepen.methods.barrier.newton import NewtonSystem
 from largepen.methods.barrier.path import CentralPath
@@ -102,7 +102,8 @@ def zero_like(hessian: Matrix) -> Matrix:
     """Zero, in the same pattern, so that a solver need not analyse another."""
     if isinstance(hessian, SparseMatrix):
         return hessian.with_data(np.zeros(len(hessian.indices)))
-    return Operator(np.zeros_like, np.zeros_like, hessian.shape)
+    form = LowRank.of_diagonal(np.zeros(hessian.shape[0]))
+    return Operator(np.zeros_like, np.zeros_like, hessian.shape, low_rank=form)
 
 
 def _inside(bounds: Bounds, start: Point, push: float) -> tuple[Point, Vector, Vector]:

@@ -19,7 +19,6 @@ from largepen.linalg.ldl import DirectSolver
 from largepen.linalg.matrices import Matrix, Operator, SparseMatrix
 from largepen.methods.nested import inner_preconditioner
 from largepen.methods.run import Run
-from largepen.problem.derivatives import Derivatives
 from largepen.problem.model import Model, Point
 
 LEAST_DELTA = 1e-3
@@ -70,10 +69,9 @@ class LeastSquares:
             else CondensedSolver(run.space, run.work, inner_preconditioner(run))
         )
         # The gradient of y needs true curvature, which a quasi-Newton matrix does not have.
-        exact = run.derivatives.hessian_kind == "exact"
-        derivatives = Derivatives(run.evaluator, "exact" if exact else "differences")
-        derivatives.small = False
-        self.curvature = Model(derivatives, model.objective_scale, model.row_scale)
+        self.curvature = Model(
+            run.derivatives.by_products(), model.objective_scale, model.row_scale
+        )
         self._zero, self._transposer = SparseMatrix.zero(model.m, model.m), Transposer()
         self._latest: Estimate | None = None
 

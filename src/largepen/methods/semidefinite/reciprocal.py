@@ -18,6 +18,7 @@ from dataclasses import replace
 import numpy as np
 
 from largepen.arrays import Vector
+from largepen.linalg.probing.probe import EPSILON
 from largepen.linalg.shifts import NoDirection
 from largepen.methods.penalties import GROWTH, MAX_PENALTY, RUNAWAY
 from largepen.methods.run import Run
@@ -25,7 +26,6 @@ from largepen.methods.semidefinite.cone_form import ConeForm, Parts, Site
 from largepen.methods.semidefinite.formed import FormedSystem
 from largepen.methods.semidefinite.state import State
 from largepen.problem.box import BOUND_PUSH, pushed_inside
-from largepen.problem.differences import EPSILON
 
 FIRST_MULTIPLIER = 100.0  # times the gradient: U can fall far faster than it can rise
 SHRINK = 0.2  # of p, and of the equalities' violation, in each subproblem

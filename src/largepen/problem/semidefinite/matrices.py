@@ -145,7 +145,7 @@ class Values:
     def hessians(self, y: Vector) -> list[Matrix]:
         """Matrices whose sum is the Hessian of ``<Y, A(x)>``."""
         return [
-            source.hessian(self.x, y[places], np.zeros_like)
+            source.hessian(self.x, y[places])
             for matrix, places, source in self.matrices.functions
             if not matrix.given.affine
         ]

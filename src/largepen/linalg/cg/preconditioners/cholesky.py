@@ -53,7 +53,7 @@ class Cholesky(Preconditioner):
         lumped[pattern.low_rank] = 0.0
         diagonal = matrix.diagonal + gram_diagonal(jacobian, lumped)
         diagonal += self._operators.of(matrix, self.steps)
-        row_sums = hessian.with_data(np.abs(hessian.data)).dot(np.ones(len(diagonal)))
+        row_sums = hessian.magnitudes().dot(np.ones(len(diagonal)))
         size = positive(diagonal + row_sums + gram_diagonal(jacobian, matrix.weights), self.space)
         boost = self._boost / BOOST_GROWTH if self._boost > FIRST_BOOST else MIN_BOOST
         while not self._factorize(matrix, diagonal + boost * size):

@@ -1,0 +1,137 @@
+"""Choose the units of the variables: the user's `x_scale`, or Curtis and Reid's if they are needed.
+
+Units that a modeller chose usually serve better than computed ones, so they are kept unless the two
+disagree by far.
+"""
+
+import numpy as np
+
+from largepen.arrays import Vector
+from largepen.driver.memory import first_point
+from largepen.methods.pde_structure import split_of
+from largepen.methods.run import Run
+from largepen.options import Options
+from largepen.problem.box import NEARBY
+from largepen.problem.conversion import as_vector
+from largepen.problem.model import Point
+from largepen.problem.problem import Problem
+from largepen.problem.scaling import nearest_power_of_two
+from largepen.problem.units import Evidence
+
+DISAGREEMENT = 6.0  # bits, in the root mean square: new units must remove this much misfit
+LARGEST_X = 1e4  # in new units
+REFINEMENTS = 3  # passes after the first, each with what the units so far let a nearby point show
+
+
+def given_units(problem: Problem, options: Options) -> Vector | None:
+    """The powers of two nearest to `x_scale`, or to the factors that came with the problem."""
+    given, factors = options.x_scale, problem.scaling_factors
+    if given is None:
+        if factors is None or not factors.variables.any() or not can_rescale(problem, options):
+            return None
+        given = 1 / np.where(factors.variables > 0, factors.variables, 1.0)
+    sizes = as_vector(
+        np.full(problem.n, given) if np.ndim(given) == 0 else given, "x_scale", problem.n
+    )
+    if not (fit := (sizes > 0) & (sizes < np.inf)).all():
+        raise ValueError(
+            f"x_scale[{fit.argmin()}] is {sizes[fit.argmin()]:g}, but must be positive and finite"
+        )
+    if problem.matrix_constraints:
+        raise ValueError("x_scale cannot go with matrix constraints")
+    if _has_own_solver(problem, options):
+        raise ValueError(
+            "x_scale cannot go with a preconditioner or a state solver of your own, "
+            "which work in your units: scale the problem itself instead"
+        )
+    return nearest_power_of_two(np.log2(sizes))
+
+
+def can_rescale(problem: Problem, options: Options) -> bool:
+    """Whether the solver may choose units of its own."""
+    return options.scaling and options.x_scale is None and not _has_own_solver(problem, options)
+
+
+def start_in_units(run: Run, x: Vector) -> Point:
+    """The first point, at the user's x, in the units that the solve is to begin with."""
+    units, earlier = given_units(run.problem, run.options), run.options.warm_start
+    free = units is None and can_rescale(run.problem, run.options)
+    if free and earlier is not None:  # a solution says little of its variables' sizes
+        units, free = earlier.x_scale, False
+    if units is not None:
+        run.change_units(units)
+    if (differences := run.evaluator.differences) is not None:
+        if earlier is None:
+            differences.begin_forward()
+        if units is not None and run.options.x_scale is not None:
+            differences.set_typical_sizes(units)
+    point = first_point(run, run.derivatives.from_user(x))
+    return (free and in_better_units(run, point, DISAGREEMENT)) or point
+
+
+def in_better_units(run: Run, point: Point, disagreement: float) -> Point | None:
+    """The point in new units, which the run takes on, if they differ by that many bits."""
+    if _evidence(run, point, curvature=False).misfit(np.zeros(len(point.x))) < disagreement:
+        return None
+    differences = run.evaluator.differences
+    if differences is not None and not differences.central:
+        differences.sharpen()  # a forward difference turns a zero into a tiny entry
+        found = in_better_units(run, run.start_at(point.x), disagreement)
+        differences.begin_forward()
+        return found
+    exponents = _exponents(run, point, disagreement)
+    if exponents is None:
+        return None
+    # Multigrid relies on the states of a PDE having one unit.
+    split = split_of(run, point, stored=False)
+    for _ in range(1 + REFINEMENTS):
+        if split is not None:
+            exponents[split.states] = np.round(np.median(exponents[split.states]))
+        point = with_units_times(run, point, 2.0**exponents)
+        nearby = point.model.near(point.x, NEARBY, seed=0)
+        exponents = _exponents(run, point, DISAGREEMENT / 3, nearby if nearby.smooth else point)
+        if exponents is None:
+            break
+        exponents = np.round(exponents / 2)  # what a nearby point shows grows with the units
+    units = run.derivatives.to_user(np.ones(len(point.x)))
+    low, high = (
+        run.space.min(units.min(initial=np.inf)),
+        run.space.max(units.max(initial=0.0)),
+    )
+    run.note(f"the variables were scaled, to units from {low:.0e} to {high:.0e}")
+    return point
+
+
+def with_units_times(run: Run, point: Point, factors: Vector) -> Point:
+    """The same point, after multiplying the run's units by those powers of two.
+
+    No unit falls far below its variable's size, which would then swamp the others in any norm.
+    """
+    factors = np.maximum(factors, nearest_power_of_two(np.log2(np.abs(point.x) / LARGEST_X)))
+    run.change_units(run.derivatives.to_user(factors).copy())
+    return run.start_at(point.x / factors)
+
+
+def _exponents(
+    run: Run, point: Point, disagreement: float, nearby: Point | None = None
+) -> Vector | None:
+    evidence = _evidence(run, point, curvature=True, nearby=nearby)
+    before = evidence.misfit(np.zeros(len(point.x)))
+    exponents = evidence.best_exponents()
+    after = evidence.misfit(exponents)
+    # Entries that are tiny by accident contradict each other, so that no units explain them.
+    return exponents if before**2 - after**2 >= disagreement**2 and after <= before / 2 else None
+
+
+def _evidence(run: Run, point: Point, curvature: bool, nearby: Point | None = None) -> Evidence:
+    """A Hessian that is only approximated says no more than the gradients that it is made of."""
+    model, hessian, slopes = point.model, None, nearby or point
+    if curvature and run.derivatives.hessian_kind == "exact":
+        y = model.space.random(model.m, seed=0) * (nearby is not None)
+        hessian = model.hessian(slopes, y)
+    return Evidence(point, slopes, hessian, run.derivatives.from_user(run.problem.x0))
+
+
+def _has_own_solver(problem: Problem, options: Options) -> bool:
+    has_state_solver = problem.pde is not None and problem.pde.has_solver
+    return has_state_solver or options.preconditioner_name is None

@@ -1,0 +1,178 @@
+"""Units for the variables that do not depend on the user's: Curtis and Reid's scaling.
+
+With ``2^s`` for the units of the variables and ``2^r`` for factors on f and the rows, every entry
+of the gradient, the Jacobian and the Hessian should be near 1, as should x and the widths of its
+box. In logarithms that is a linear least-squares problem. A change of the user's units only shifts
+its solution, so the scaled problem stays the same.
+
+An operator has no entries. It counts by one row, of the norms of its columns.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from largepen.arrays import Vector
+from largepen.linalg.matrices import Matrix, SparseMatrix
+from largepen.linalg.space import Space
+from largepen.problem.model import Point
+from largepen.problem.scaling import LARGEST_EXPONENT
+
+HESSIAN_WEIGHT = 0.25  # each of its equations has two unknowns, and most are there twice
+INERTIA = 1e-3  # the weight of the present units, which decides what nothing else does
+NARROWEST = 0.1  # of a variable's size: a narrower box is a tolerance, and no measure of size
+OUTLIER = 4.0  # a misfit of more bits than this counts by its size rather than its square
+PROBES = 2  # products for the norms of an operator
+ACCURACY, MOST_STEPS = 1e-2, 50  # of CG
+
+
+@dataclass
+class _Equations:
+    """``r + A s + logs = 0``. A has a 1 for each variable that an entry belongs to."""
+
+    logs: Vector
+    weights: Vector
+
+    @classmethod
+    def of(cls, entries: Vector, weight: Vector | float = 1.0) -> "_Equations":
+        sizes = np.abs(entries)
+        known = (sizes > 0) & (sizes < np.inf)
+        return cls(np.log2(np.where(known, sizes, 1.0)), np.where(known, weight, 0.0))
+
+
+class Evidence:
+    """What a point says of the units, in bits beside the present ones.
+
+    Parameters
+    ----------
+    point, slopes : Point
+        Where x and where the derivatives are taken.
+    hessian : Matrix or None
+        Of a Lagrangian whose rows weigh about as much as its objective.
+    x0 : ndarray
+        Where the solve began. A variable that has shrunk since may be on its way to zero.
+    """
+
+    def __init__(self, point: Point, slopes: Point, hessian: Matrix | None, x0: Vector) -> None:
+        model, space = point.model, point.model.space
+        self._space, self._free = space, ~model.fixed
+        n, free, jacobian = model.n, self._free, slopes.jacobian
+        width = np.maximum(model.upper - model.lower, NARROWEST * np.abs(point.x))
+        # Beside a bound, or at 0, x is where it is for a reason other than its size.
+        inside = (model.lower < point.x) & (point.x < model.upper) | np.isinf(width)
+        farthest = np.fmax(
+            *(np.where(np.isinf(b), 0.0, np.abs(b)) for b in (model.lower, model.upper))
+        )
+        self._anchors = [
+            _Equations.of(1 / np.maximum(np.abs(point.x), np.abs(x0)), free * inside),
+            _Equations.of(
+                1 / np.where(np.isinf(width), farthest, width),
+                free * np.where(np.isinf(width), 0.25, 1.0),
+            ),
+        ]
+        self._objective = [_Equations.of(slopes.gradient, free)]
+        self._columns: list[_Equations] = []
+        self._j, self._h = SparseMatrix.zero(0, n), SparseMatrix.zero(n, n)
+        sides = np.where(np.isinf(model.c_lower), model.c_upper, model.c_lower)
+        self._values = _Equations.of(np.zeros(0))
+        if isinstance(jacobian, SparseMatrix):
+            self._j = jacobian
+            self._values = _Equations.of(point.c - sides, 0.25)
+        else:
+            rows = _row_norms(jacobian, free, space)
+            scaled = jacobian.scaled(1 / np.where(rows > 0, rows, np.inf)).transpose()
+            self._columns = [_Equations.of(_row_norms(scaled, np.ones(model.m), space), free)]
+        if isinstance(hessian, SparseMatrix):
+            self._h = hessian
+        elif hessian is not None:
+            self._objective.append(_Equations.of(_row_norms(hessian, free, space), free))
+        j, h = self._j, self._h
+        self._jacobian = _Equations.of(j.data, free[j.indices])
+        self._hessian = _Equations.of(h.data, HESSIAN_WEIGHT * (free[h.indices] & free[h.rows]))
+        self._all = [
+            *self._anchors,
+            *self._objective,
+            *self._columns,
+            self._jacobian,
+            self._values,
+            self._hessian,
+        ]
+
+    def best_exponents(self) -> Vector:
+        """The least-squares s, found again with less weight on the equations that it misses."""
+        s = self._least_squares(np.zeros(len(self._free)))
+        plain = [each.weights for each in self._all]
+        for each, misfit in zip(self._all, self._misfits(s, 1.0), strict=True):
+            each.weights = each.weights / np.maximum(np.abs(misfit) / OUTLIER, 1.0)
+        s = self._least_squares(s)
+        for each, weights in zip(self._all, plain, strict=True):
+            each.weights = weights
+        return np.clip(np.round(s), -LARGEST_EXPONENT, LARGEST_EXPONENT)
+
+    def misfit(self, s: Vector) -> float:
+        """The root mean square of the equations' errors."""
+        pairs = list(zip(self._all, self._misfits(s, 1.0), strict=True))
+        total, count = self._space.sums(
+            sum(float(each.weights @ misfit**2) for each, misfit in pairs),
+            sum(float(each.weights.sum()) for each, _ in pairs),
+        )
+        return (total / (count or 1.0)) ** 0.5
+
+    def _misfits(self, s: Vector, data: float) -> list[Vector]:
+        """The error of each equation at s and the best r, with the logarithms times `data`."""
+        j, h, m = self._j, self._h, self._j.shape[0]
+        anchors = [s + data * each.logs for each in self._anchors]
+        objective = [s + data * each.logs for each in self._objective]
+        objective.append(s[h.rows] + s[h.indices] + data * self._hessian.logs)
+        *objective, hessian = self._centred(objective, [*self._objective, self._hessian])
+        columns = self._centred([s + data * each.logs for each in self._columns], self._columns)
+        entries, values = s[j.indices] + data * self._jacobian.logs, data * self._values.logs
+        weights = self._jacobian.weights
+        totals = np.bincount(j.rows, weights, m) + self._values.weights
+        sums = np.bincount(j.rows, weights * entries, m) + self._values.weights * values
+        means = sums / np.where(totals > 0, totals, 1.0)
+        return [*anchors, *objective, *columns, entries - means[j.rows], values - means, hessian]
+
+    def _centred(self, errors: list[Vector], equations: list[_Equations]) -> list[Vector]:
+        """Less their mean, as one r serves them all."""
+        total, count = self._space.sums(
+            sum(float(each.weights @ e) for each, e in zip(equations, errors, strict=True)),
+            sum(float(each.weights.sum()) for each in equations),
+        )
+        return [e - total / (count or 1.0) for e in errors]
+
+    def _gathered(self, errors: list[Vector]) -> Vector:
+        """``A^T W errors``."""
+        *own, entries, _, hessian = (
+            each.weights * e for each, e in zip(self._all, errors, strict=True)
+        )
+        n = len(self._free)
+        return (
+            np.sum(own, axis=0)
+            + np.bincount(self._j.indices, entries, n)
+            + 2 * np.bincount(self._h.indices, hessian, n)
+        )
+
+    def _least_squares(self, s: Vector) -> Vector:
+        """CG on the normal equations, from s, with Jacobi's preconditioner."""
+        space = self._space
+        diagonal = self._gathered([np.ones(len(each.logs)) for each in self._all]) + INERTIA
+        residual = -self._gathered(self._misfits(s, 1.0)) - INERTIA * s
+        p = z = residual / diagonal
+        rz = space.dot(residual, z)
+        for _ in range(MOST_STEPS):
+            if not space.max_norm(z) > ACCURACY:
+                break
+            q = self._gathered(self._misfits(p, 0.0)) + INERTIA * p
+            alpha = rz / space.dot(p, q)
+            s, residual = s + alpha * p, residual - alpha * q
+            z = residual / diagonal
+            previous, rz = rz, space.dot(residual, z)
+            p = z + (rz / previous) * p
+        return s
+
+
+def _row_norms(matrix: Matrix, wanted: np.ndarray, space: Space) -> Vector:
+    """Estimates, over the `wanted` columns."""
+    products = [matrix.dot(wanted * space.random(len(wanted), seed)) for seed in range(PROBES)]
+    return np.max(np.abs(products), axis=0)
