@@ -18,7 +18,9 @@ from largepen.problem.problem import Problem
 from largepen.problem.scaling import nearest_power_of_two
 from largepen.problem.units import Evidence
 
-DISAGREEMENT = 6.0  # bits, in the root mean square: new units must remove this much misfit
+DISAGREEMENT = 4.0  # bits: new units must remove this much of the mean misfit,
+EXPLAINED = 0.4  # and this share of it
+FINE_GRID = 1000  # variables; powers of a mesh width, which do no harm, may then double the misfit
 LARGEST_X = 1e4  # in new units
 REFINEMENTS = 3  # passes after the first, each with what the units so far let a nearby point show
 
@@ -66,7 +68,8 @@ def start_in_units(run: Run, x: Vector) -> Point:
         if units is not None and run.options.x_scale is not None:
             differences.set_typical_sizes(units)
     point = first_point(run, run.derivatives.from_user(x))
-    return (free and in_better_units(run, point, DISAGREEMENT)) or point
+    disagreement = DISAGREEMENT * (2 if run.problem.total_n > FINE_GRID else 1)
+    return (free and in_better_units(run, point, disagreement)) or point
 
 
 def in_better_units(run: Run, point: Point, disagreement: float) -> Point | None:
@@ -79,20 +82,20 @@ def in_better_units(run: Run, point: Point, disagreement: float) -> Point | None
         found = in_better_units(run, run.start_at(point.x), disagreement)
         differences.begin_forward()
         return found
-    exponents = _exponents(run, point, disagreement)
-    if exponents is None:
+    evidence = _evidence(run, point, curvature=True)
+    exponents = evidence.best_exponents()
+    before, after = evidence.misfit(0 * exponents), evidence.misfit(exponents)
+    # Entries that are tiny by accident contradict each other, so that no units explain them.
+    if before - after < max(disagreement, EXPLAINED * before):
         return None
     # Multigrid relies on the states of a PDE having one unit.
     split = split_of(run, point, stored=False)
-    for _ in range(1 + REFINEMENTS):
+    for left in reversed(range(1 + REFINEMENTS)):
         if split is not None:
             exponents[split.states] = np.round(np.median(exponents[split.states]))
         point = with_units_times(run, point, 2.0**exponents)
-        nearby = point.model.near(point.x, NEARBY, seed=0)
-        exponents = _exponents(run, point, DISAGREEMENT / 3, nearby if nearby.smooth else point)
-        if exponents is None:
+        if not (left and run.space.any((exponents := _refinement(run, point)).any())):
             break
-        exponents = np.round(exponents / 2)  # what a nearby point shows grows with the units
     units = run.derivatives.to_user(np.ones(len(point.x)))
     low, high = (
         run.space.min(units.min(initial=np.inf)),
@@ -112,15 +115,14 @@ def with_units_times(run: Run, point: Point, factors: Vector) -> Point:
     return run.start_at(point.x / factors)
 
 
-def _exponents(
-    run: Run, point: Point, disagreement: float, nearby: Point | None = None
-) -> Vector | None:
-    evidence = _evidence(run, point, curvature=True, nearby=nearby)
-    before = evidence.misfit(np.zeros(len(point.x)))
-    exponents = evidence.best_exponents()
-    after = evidence.misfit(exponents)
-    # Entries that are tiny by accident contradict each other, so that no units explain them.
-    return exponents if before**2 - after**2 >= disagreement**2 and after <= before / 2 else None
+def _refinement(run: Run, point: Point) -> Vector:
+    """For the variables whose entries vanish at the point, and whose units are still far off."""
+    for distance in (NEARBY, NEARBY**4):
+        if (nearby := point.model.near(point.x, distance, seed=0)).smooth:
+            exponents = _evidence(run, point, curvature=True, nearby=nearby).best_exponents()
+            # What a nearby point shows grows with the units, so half of the change is right.
+            return np.where(np.abs(exponents) > 2 * DISAGREEMENT, np.round(exponents / 2), 0.0)
+    return np.zeros(len(point.x))
 
 
 def _evidence(run: Run, point: Point, curvature: bool, nearby: Point | None = None) -> Evidence:

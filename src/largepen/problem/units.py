@@ -22,6 +22,8 @@ HESSIAN_WEIGHT = 0.25  # each of its equations has two unknowns, and most are th
 INERTIA = 1e-3  # the weight of the present units, which decides what nothing else does
 NARROWEST = 0.1  # of a variable's size: a narrower box is a tolerance, and no measure of size
 OUTLIER = 4.0  # a misfit of more bits than this counts by its size rather than its square
+WILD = 30.0  # bits: such an entry is zero but for rounding
+REWEIGHTINGS = 3
 PROBES = 2  # products for the norms of an operator
 ACCURACY, MOST_STEPS = 1e-2, 50  # of CG
 
@@ -99,24 +101,25 @@ class Evidence:
         ]
 
     def best_exponents(self) -> Vector:
-        """The least-squares s, found again with less weight on the equations that it misses."""
-        s = self._least_squares(np.zeros(len(self._free)))
-        plain = [each.weights for each in self._all]
-        for each, misfit in zip(self._all, self._misfits(s, 1.0), strict=True):
-            each.weights = each.weights / np.maximum(np.abs(misfit) / OUTLIER, 1.0)
-        s = self._least_squares(s)
-        for each, weights in zip(self._all, plain, strict=True):
-            each.weights = weights
+        """The s of least misfit, by reweighted least squares. Wild entries are then dropped."""
+        s, plain = self._least_squares(np.zeros(len(self._free))), [e.weights for e in self._all]
+        for _ in range(REWEIGHTINGS):
+            misfits = [np.abs(misfit) / OUTLIER for misfit in self._misfits(s, 1.0)]
+            for each, weights, misfit in zip(self._all, plain, misfits, strict=True):
+                each.weights = weights / np.maximum(misfit, 1.0)
+            s = self._least_squares(s)
+        for each, weights, misfit in zip(self._all, plain, self._misfits(s, 1.0), strict=True):
+            each.weights = weights * (np.abs(misfit) < WILD)
         return np.clip(np.round(s), -LARGEST_EXPONENT, LARGEST_EXPONENT)
 
     def misfit(self, s: Vector) -> float:
-        """The root mean square of the equations' errors."""
+        """The mean size of the equations' errors, which a few wild entries cannot sway."""
         pairs = list(zip(self._all, self._misfits(s, 1.0), strict=True))
         total, count = self._space.sums(
-            sum(float(each.weights @ misfit**2) for each, misfit in pairs),
+            sum(float(each.weights @ np.abs(misfit)) for each, misfit in pairs),
             sum(float(each.weights.sum()) for each, _ in pairs),
         )
-        return (total / (count or 1.0)) ** 0.5
+        return total / (count or 1.0)
 
     def _misfits(self, s: Vector, data: float) -> list[Vector]:
         """The error of each equation at s and the best r, with the logarithms times `data`."""
