@@ -94,7 +94,14 @@ def test_tau_waits_for_the_dual_residual_on_shifted_steps(monkeypatch):
 
     monkeypatch.setattr(correctors, "_next_tau", watched)
     weights = np.linspace(1, 2, 10)
-    hill = largepen.Problem(lambda x: -weights @ x**2, np.full(10, 0.1), lower=-10, upper=10)
+    hill = largepen.Problem(
+        lambda x: -weights @ x**2,
+        np.full(10, 0.1),
+        gradient=lambda x: -2 * weights * x,
+        hessian=lambda x, y: np.diag(-2 * weights),
+        lower=-10,
+        upper=10,
+    )
     assert barrier(hill).success and min(margins) >= 1
 
 

@@ -160,8 +160,8 @@ def _minimise(run: Run, x: Vector, y: Vector | None) -> Halt:
         errors = kkt_errors(point, y, point.lagrangian_gradient(y))
         before = run.problem.sense * earlier.fun, earlier.violation, earlier.optimality
         now = point.f / point.model.objective_scale, errors.violation, errors.optimality
-        same = np.allclose(now, before, rtol=1e-9, atol=1e-14 * min(1.0, abs(earlier.fun)))
-        if same and errors.unscaled <= run.options.tol:
+        noise = 1e-14 * min(1.0, abs(earlier.fun))
+        if errors.unscaled <= run.options.tol and np.allclose(now, before, rtol=1e-9, atol=noise):
             run.method, run.linear_solver = earlier.method, earlier.linear_solver
             run.note("the warm start is already a solution")
             run.record(point, y, earlier.penalty * point.model.objective_scale)

@@ -219,6 +219,6 @@ class Evaluator:
 
 def _same_pattern(known: SparseMatrix, matrix: Any) -> bool:
     return all(
-        a is b or (a.shape == b.shape and bool((a == b).all()))
+        a is b or (a.shape == b.shape and not np.count_nonzero(a != b))
         for a, b in ((known.indptr, matrix.indptr), (known.indices, matrix.indices))
     )

@@ -112,10 +112,14 @@ class CentralPath:
         return violation <= 0.1 * self.run.options.tol
 
     def least_tau(self) -> float:
-        """A barrier parameter small enough for the stopping test, with a wide margin."""
+        """A barrier parameter small enough for the stopping test and the duality gap.
+
+        Until the test passes, a far smaller one would only spoil the conditioning.
+        """
         gradient = self.space.max_norm(self.here.point.gradient)
         needed = self.run.options.tol * min(1.0, max(self.model.objective_scale, gradient))
-        return needed * (1e-14 if self.solved else 1e-6)
+        share = min(max(0.1 / max(self.here.bounds.count, 1), 1e-6), 1e-4)
+        return needed * (1e-14 if self.solved else share)
 
     def _open_gap(self, more: float = 0.0) -> bool:
         """Whether the bounds' duality gap, and `more`, exceed tol times the larger of 1 and f.
