@@ -88,7 +88,8 @@ class Doubts:
         self._negligible = margin * terms + noise
         suspect = (np.abs(residual) > self._negligible) & (gap > 0) & ~model.fixed
         self.interior = self.trace = self.serious = np.zeros(model.n, bool)
-        if not run.space.any(suspect.any()):
+        # With no slope at all, any feasible point is a solution.
+        if not (run.space.any(suspect.any()) and run.space.max_norm(point.gradient)):
             return
         self._hessian, near = self._known_hessian(), gap <= NEAR_BOUND * self._length
         bending = self._bending(self._length * ~near)

@@ -18,12 +18,14 @@ from largepen.linalg.space import Space
 from largepen.problem.model import Point
 from largepen.problem.scaling import LARGEST_EXPONENT
 
-HESSIAN_WEIGHT = 0.25  # each of its equations has two unknowns, and most are there twice
+MIXED_WEIGHT = 0.125  # of H off its diagonal: such entries are there twice, and often cancel
+HINT_WEIGHT = 0.25  # of a lone bound, and of a row's value at the point
 INERTIA = 1e-3  # the weight of the present units, which decides what nothing else does
 NARROWEST = 0.1  # of a variable's size: a narrower box is a tolerance, and no measure of size
 OUTLIER = 4.0  # a misfit of more bits than this counts by its size rather than its square
 WILD = 30.0  # bits: such an entry is zero but for rounding
 REWEIGHTINGS = 3
+ZERO = 1e-23  # less than this is more often a stand-in for zero than a size
 PROBES = 2  # products for the norms of an operator
 ACCURACY, MOST_STEPS = 1e-2, 50  # of CG
 
@@ -38,7 +40,7 @@ class _Equations:
     @classmethod
     def of(cls, entries: Vector, weight: Vector | float = 1.0) -> "_Equations":
         sizes = np.abs(entries)
-        known = (sizes > 0) & (sizes < np.inf)
+        known = (sizes > ZERO) & (sizes < np.inf)
         return cls(np.log2(np.where(known, sizes, 1.0)), np.where(known, weight, 0.0))
 
 
@@ -66,12 +68,14 @@ class Evidence:
             *(np.where(np.isinf(b), 0.0, np.abs(b)) for b in (model.lower, model.upper))
         )
         self._anchors = [
-            _Equations.of(1 / np.maximum(np.abs(point.x), np.abs(x0)), free * inside),
+            _Equations.of(np.maximum(np.abs(point.x), np.abs(x0)), free * inside),
             _Equations.of(
-                1 / np.where(np.isinf(width), farthest, width),
-                free * np.where(np.isinf(width), 0.25, 1.0),
+                np.where(np.isinf(width), farthest, width),
+                free * np.where(np.isinf(width), HINT_WEIGHT, 1.0),
             ),
         ]
+        for anchor in self._anchors:  # x is divided by its unit, where a derivative is multiplied
+            anchor.logs *= -1
         self._objective = [_Equations.of(slopes.gradient, free)]
         self._columns: list[_Equations] = []
         self._j, self._h = SparseMatrix.zero(0, n), SparseMatrix.zero(n, n)
@@ -79,7 +83,7 @@ class Evidence:
         self._values = _Equations.of(np.zeros(0))
         if isinstance(jacobian, SparseMatrix):
             self._j = jacobian
-            self._values = _Equations.of(point.c - sides, 0.25)
+            self._values = _Equations.of(point.c - sides, HINT_WEIGHT)
         else:
             rows = _row_norms(jacobian, free, space)
             scaled = jacobian.scaled(1 / np.where(rows > 0, rows, np.inf)).transpose()
@@ -90,7 +94,10 @@ class Evidence:
             self._objective.append(_Equations.of(_row_norms(hessian, free, space), free))
         j, h = self._j, self._h
         self._jacobian = _Equations.of(j.data, free[j.indices])
-        self._hessian = _Equations.of(h.data, HESSIAN_WEIGHT * (free[h.indices] & free[h.rows]))
+        self._hessian = _Equations.of(
+            h.data,
+            np.where(h.indices == h.rows, 1.0, MIXED_WEIGHT) * (free[h.indices] & free[h.rows]),
+        )
         self._all = [
             *self._anchors,
             *self._objective,
