@@ -51,11 +51,11 @@ def operator_problem(n):
     )
 
 
-def solve_in_traced_memory(n):
+def solve_in_traced_memory(n, preconditioner):
     """The result, and the peak of everything allocated, the problem too, in vectors of n."""
-    largepen.solve(operator_problem(1000), method="bcl")  # loads the kernels
+    largepen.solve(operator_problem(1000), preconditioner=preconditioner)  # loads the kernels
     tracemalloc.start()
-    result = largepen.solve(operator_problem(n), method="bcl", linear_solver="cg")
+    result = largepen.solve(operator_problem(n), preconditioner=preconditioner)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return result, peak / (8 * n)
@@ -126,12 +126,14 @@ def main(argv=None):
     parser.add_argument("--n", type=int, default=1_000_000, help="an even number of variables")
     n = parser.parse_args(argv).n
 
-    result, vectors = solve_in_traced_memory(n)
-    print(
-        f"{n:,} variables, {n // 2:,} constraints, operators only: {result.status} in "
-        f"{result.seconds:.1f} s, {result.iterations} iterations, {result.cg_iterations} CG steps"
-    )
-    print(f"peak memory: {vectors:.1f} vectors ({8e-6 * n * vectors:.0f} MB)")
+    print(f"{n:,} variables, {n // 2:,} constraints, operators only")
+    for preconditioner in ("diagonal", "auto"):
+        result, vectors = solve_in_traced_memory(n, preconditioner)
+        print(
+            f"  {preconditioner}: {result.status} in {result.seconds:.1f} s, {result.iterations} "
+            f"iterations, {result.cg_iterations} Krylov steps, "
+            f"peak memory {vectors:.1f} vectors ({8e-6 * n * vectors:.0f} MB)"
+        )
     for stencil, pattern in ((True, "a stencil"), (False, "irregular")):
         times = step_times(n, stencil)
         print(f"one CG step on {core_count()} core(s), H {pattern}, best of {REPEATS}:")
