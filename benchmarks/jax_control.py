@@ -77,7 +77,8 @@ def main(argv=None):
         result = min((largepen.solve(problem) for _ in range(REPEATS)), key=lambda r: r.seconds)
         seconds[name] = result.seconds
         print(
-            f"{name:16}{result.status}, f = {result.fun:.8f}, {result.iterations} steps, {result.seconds:.2f} s"
+            f"{name:16}{result.status}, f = {result.fun:.8f}, "
+            f"{result.iterations} steps, {result.seconds:.2f} s"
         )
     print(f"ratio: {seconds['from_jax'] / seconds['sparse matrices']:.2f}")
 
