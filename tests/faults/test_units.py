@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.optimize
 from faults.planted import BIG, DERIVATIVES, SMALL, every_method, hs71, planted, rosenbrock
 
 import largepen
@@ -149,3 +150,12 @@ def test_a_variable_in_doubt_is_named_and_denies_success():
     held = largepen.solve(problem, method="bcl", linear_solver="cg", preconditioner=lambda r: r)
     assert not held.success and "far may be far off" in held.message
     assert largepen.solve(problem).x == pytest.approx(centre, rel=1e-5)
+
+
+def test_a_solve_that_rounding_keeps_from_success_ends_and_says_so():
+    """One unit in the last place of the first variable changes its slope by 1e-4."""
+    units = np.array([1e-9, 1e7])
+    problem = largepen.Problem(lambda z: scipy.optimize.rosen(z / units), units * [-1.2, 1])
+    result = largepen.solve(problem, x_scale=units, max_iterations=3000)
+    assert result.x / units == pytest.approx(1, abs=1e-8)
+    assert result.success or (result.status == "stalled" and "from rounding" in result.message)

@@ -143,6 +143,7 @@ def test_a_krylov_step_makes_two_reductions(monkeypatch, options):
     )
     result = largepen.solve(problem, **options)
     gaps = Counter(np.diff(marks))
+    del gaps[0]  # products that are not Krylov steps may follow one another directly
     assert gaps.most_common(1)[0][0] == 2
     assert gaps[2] >= result.cg_iterations / 2 > 10
     assert max(sizes) < 40  # no vector travels in a reduction

@@ -1,6 +1,7 @@
 """Pick a method, and hand over to another when it stalls."""
 
 import itertools
+import math
 
 from largepen.arrays import Vector
 from largepen.driver.choice import first_method
@@ -31,12 +32,13 @@ def solve_auto(run: Run, point: Point, y: Vector | None) -> Status:
         run.note("exact-penalty: complementarity conditions leave no interior to move in")
     else:
         method = first_method(run, point)
-    x0, patience, fruitless = point.x, FIRST_PATIENCE, 0
+    x0, patience = point.x, FIRST_PATIENCE
+    first_error = math.inf if run.best is None else run.best.errors.worst
+    fruitless = Stall(FRUITLESS_ATTEMPTS, factor=0.5, least=first_error)
     fresh_starts: list[str] = []
     infeasible: list[Iterate] = []
     handed_over = False
     for attempt in itertools.count():
-        before = run.best
         status, cut_short = _attempt(run, method, point, y, patience)
         if status not in FAILURES or run.at_round_off():
             return status
@@ -45,9 +47,8 @@ def solve_auto(run: Run, point: Point, y: Vector | None) -> Status:
             infeasible.append(run.latest)
         if attempt == 0:
             fresh_starts = [OTHER.get(method, "barrier"), *_rescuers(run, point)]
-        gained = before is None or run.best.errors.worst < before.errors.worst / 2
-        fruitless = 0 if cut_short or gained else fruitless + 1
-        if not fresh_starts and (infeasible or fruitless >= FRUITLESS_ATTEMPTS):
+        fruitless.observe(run.best.errors.worst, descended=cut_short)
+        if not fresh_starts and (infeasible or fruitless.stalled):
             break
 
         ending = "was too slow" if cut_short else f"ended {status}"

@@ -150,7 +150,19 @@ class _Review:
             self._may_retry, self._lowest = False, None
             if (point := in_better_units(run, run.start_at(best.x), DISAGREEMENT / 2)) is not None:
                 return _Start(point)
-        return ending
+        errors = best.errors
+        if (
+            run.derivatives.units is None
+            or max(errors.scaled, errors.violation) > run.options.tol
+            or run.at_round_off()
+        ):
+            return ending
+        return Halt(
+            Status.STALLED,
+            "the first-order conditions hold for the scaled variables, but in your units "
+            f"optimality stays at {errors.optimality:.0e}, probably from rounding",
+            "Give the smallest variables larger values by a change of units, or raise tol.",
+        )
 
     def _despite(self, rough: Roughness) -> _Start | Halt:
         """One try with what suits such functions; then the lowest point, and the cause."""

@@ -62,9 +62,11 @@ class Run:
         self.problem, self.options, self.space = problem, options, space
         self.work = work or Work()
         self.evaluator = Evaluator(problem, space, options.max_evaluations)
-        self.derivatives = Derivatives(
-            self.evaluator, options.hessian_approximation, options.probes
-        )
+        kind = options.hessian_approximation
+        if kind == "auto" and problem.matrix_constraints and not problem.partitioned:
+            # Their penalties need the true curvature, and have no restart at which to turn to it.
+            kind = "exact" if "hessian" in problem.provided else "differences"
+        self.derivatives = Derivatives(self.evaluator, kind, options.probes)
         self.learner = Learner(self.work, options.ldl_backend)
         self.method, self.linear_solver = options.method, options.linear_solver
         self._outer_iterations = 0

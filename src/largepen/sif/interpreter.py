@@ -147,16 +147,18 @@ class _Machine:
             return
         self.charge(loop, passes)
         executions, entries, stored = self.executions, self.entries, self.stored
+        before_last = executions
         for done in range(passes):
             if done >= FORECAST_PASSES and self.executions - executions > FORECAST_EXECUTIONS:
-                # Halved, because the inner loops may be getting shorter.
-                self.line, factor = loop.line, passes / (2 * done)
+                # Inner loops that are getting shorter may sweep a triangle, which is half the work.
+                shrinking = (self.executions - before_last) * done < self.executions - executions
+                self.line, factor = loop.line, passes / done / (2 if shrinking else 1)
                 _check_size(
                     factor * (self.executions - executions),
                     factor * (self.entries - entries),
                     factor * (self.stored - stored),
                 )
-            self.values[loop.index] = first + done * step
+            self.values[loop.index], before_last = first + done * step, self.executions
             self.run(loop.body)
 
 

@@ -8,7 +8,7 @@ from largepen.methods.barrier.newton import NewtonSystem
 from largepen.methods.run import Run
 from largepen.stalling import Stall
 
-STEP_ACCURACY = 3.0  # times tol: the relative distance to the solution that is close enough
+STEP_ACCURACY = 3.0  # times tol: leeway for a distance judged by the rate, which overstates it
 POLISH_GAIN = 0.7  # once the duality gap is closed, a step must cut the error by this factor,
 POLISH_PATIENCE = 3  # at least once in this many
 
@@ -141,8 +141,10 @@ class CentralPath:
             rate = max(rate, math.sqrt(now / before) if now > 2 * self.tau else now / before)
         if self._open_gap(abs(self.space.dot(here.y, here.residual))):
             return False
-        near = STEP_ACCURACY * self.run.options.tol * size
-        return distance * min(rate, 1.0) <= near or self.newton.distance_left(here) <= near
+        near = self.run.options.tol * size
+        if distance * min(rate, 1.0) <= STEP_ACCURACY * near:
+            return True
+        return self.newton.distance_left(here) <= near
 
     def _is_exhausted(self) -> bool:
         """An open gap is never given up here, but only when the steps themselves stall."""
