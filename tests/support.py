@@ -1,9 +1,11 @@
 """What several test files share."""
 
+import functools
 from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
 import largepen
@@ -35,6 +37,11 @@ def kkt_error(problem, x, y):
 def assert_solved(problem, result, tol=1e-6):
     assert result.success, result.message
     assert kkt_error(problem, result.x, result.y) <= tol
+
+
+def laplacian(side, dimensions):
+    line = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
+    return functools.reduce(scipy.sparse.kronsum, [line] * dimensions)
 
 
 def as_operators(problem):

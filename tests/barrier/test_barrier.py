@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from support import ROOT, assert_solved
+from textbook import quadratic_program
 
 import largepen
 from largepen import gallery
@@ -15,25 +16,11 @@ def barrier(problem, **options):
     return largepen.solve(problem, method="barrier", **options)
 
 
-def quadratic(hessian, slope, x0, rows=None, **bounds):
-    hessian, slope = np.asarray(hessian, float), np.asarray(slope, float)
-    if rows is not None:
-        rows = np.asarray(rows, float)
-        bounds |= {"constraints": lambda x: rows @ x, "jacobian": lambda x: rows}
-    return largepen.Problem(
-        lambda x: x @ hessian @ x / 2 + slope @ x,
-        x0,
-        gradient=lambda x: hessian @ x + slope,
-        hessian=lambda x, y: hessian,
-        **bounds,
-    )
-
-
 @both_solvers
 def test_multipliers_have_the_documented_signs(linear_solver):
     # x0 rests on its lower bound, x1 on its upper one, and the row on its upper side.
-    problem = quadratic(
-        np.eye(3), [1, -3, -2], [0.5] * 3, [[0, 0, 1]], lower=0, upper=[1, 1, 9], c_upper=0.5
+    problem = quadratic_program(
+        np.eye(3), [1, -3, -2], [[0, 0, 1]], [0.5] * 3, lower=0, upper=[1, 1, 9], c_upper=0.5
     )
     result = barrier(problem, linear_solver=linear_solver)
     assert_solved(problem, result)
@@ -105,13 +92,15 @@ def test_a_saddle_point_is_left():
 
 def test_a_weakly_curved_variable_is_found_accurately():
     # Every x1 in its box passes the first-order test.
-    problem = quadratic(np.diag([1, 1e-8]), [-1, -0.9e-8], [0, 0.1], lower=-1, upper=2)
+    problem = quadratic_program(
+        np.diag([1, 1e-8]), [-1, -0.9e-8], None, [0, 0.1], lower=-1, upper=2
+    )
     np.testing.assert_allclose(barrier(problem).x, [1, 0.9], atol=1e-4)
 
 
 def test_a_bound_far_from_zero_with_a_huge_multiplier():
     # The central gap tau / z is far below the spacing of floats at the bound.
-    problem = quadratic(np.eye(2), [1e9, 0], [2e6, 1], lower=[1e6, -5])
+    problem = quadratic_program(np.eye(2), [1e9, 0], None, [2e6, 1], lower=[1e6, -5])
     result = barrier(problem, tol=1e-10)
     assert_solved(problem, result, 1e-10)
     assert result.x[0] == pytest.approx(1e6, abs=1e-9)
@@ -119,7 +108,7 @@ def test_a_bound_far_from_zero_with_a_huge_multiplier():
 
 @both_solvers
 def test_constraints_that_leave_no_interior(linear_solver):
-    problem = quadratic(np.eye(3), [-1, -1, -1], [1, 1, 1], [[1, 1, 0]], lower=0, c_upper=0)
+    problem = quadratic_program(np.eye(3), [-1, -1, -1], [[1, 1, 0]], [1, 1, 1], lower=0, c_upper=0)
     result = barrier(problem, linear_solver=linear_solver)
     assert_solved(problem, result)
     np.testing.assert_allclose(result.x, [0, 0, 1], atol=1e-5)
@@ -128,7 +117,9 @@ def test_constraints_that_leave_no_interior(linear_solver):
 @both_solvers
 def test_a_row_without_bounds_has_no_multiplier(linear_solver):
     rows, open_side = [[1, 1], [1, -1]], np.array([np.inf, 0])
-    problem = quadratic(np.eye(2), [-2, 0], [3, 0], rows, c_lower=-open_side, c_upper=open_side)
+    problem = quadratic_program(
+        np.eye(2), [-2, 0], rows, [3, 0], c_lower=-open_side, c_upper=open_side
+    )
     result = barrier(problem, linear_solver=linear_solver)
     np.testing.assert_allclose(result.x, [1, 1], atol=1e-5)
     assert result.y[0] == 0
@@ -136,7 +127,7 @@ def test_a_row_without_bounds_has_no_multiplier(linear_solver):
 
 @both_solvers
 def test_infeasible(linear_solver):
-    problem = quadratic(np.eye(2), [0, 0], [0, 0], [[1, 1]], upper=1, c_lower=3)
+    problem = quadratic_program(np.eye(2), [0, 0], [[1, 1]], [0, 0], upper=1, c_lower=3)
     result = barrier(problem, linear_solver=linear_solver)
     assert result.status == "infeasible"
     assert result.violation == pytest.approx(1, abs=1e-4)
@@ -144,7 +135,7 @@ def test_infeasible(linear_solver):
 
 @both_solvers
 def test_unbounded(linear_solver):
-    problem = quadratic(np.zeros((2, 2)), [-1, 0], [0, 0], [[1, -1]], lower=0)
+    problem = quadratic_program(np.zeros((2, 2)), [-1, 0], [[1, -1]], [0, 0], lower=0)
     assert barrier(problem, linear_solver=linear_solver).status == "unbounded"
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse
+from support import laplacian
 
 from largepen.linalg.augmented import NotConvex, Work
 from largepen.linalg.cg import Exit, Region
@@ -14,11 +15,6 @@ from largepen.linalg.matrices import Operator, SparseMatrix
 from largepen.linalg.space import Space
 
 
-def laplacian(k):
-    line = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(k, k))
-    return scipy.sparse.kronsum(line, line).toarray()
-
-
 def system(k=13, m=40, dense_rows=0):
     rng = np.random.default_rng(0)
     n = k * k
@@ -26,7 +22,7 @@ def system(k=13, m=40, dense_rows=0):
     j[:dense_rows] = rng.normal(size=(dense_rows, n))
     d, e = 0.01 * rng.random(n), np.full(m, 0.1)
     d[5::7], e[4::5] = np.inf, np.inf
-    return laplacian(k), j, d, e, rng.normal(size=n), rng.normal(size=m)
+    return laplacian(k, 2).toarray(), j, d, e, rng.normal(size=n), rng.normal(size=m)
 
 
 def stored(a):

@@ -110,17 +110,6 @@ def test_ranges_free_rows_and_fixed_variables(solve):
     assert [*result.x, *result.y] == pytest.approx([1, 2, 1, -1.5, 0.5, 0], abs=1e-5)
 
 
-@pytest.mark.parametrize("objective", [1e-8, 1, 1e8])
-@pytest.mark.parametrize("row", [1e-8, 1, 1e8])
-def test_units_do_not_change_the_answer(solve, objective, row):
-    problem = quadratic(
-        [-0.5, -2], g=objective, rows=[0, 0], bends=[[row, row]], **equal([2 * row])
-    )
-    result = solve(problem)
-    assert_solved(problem, result)
-    assert result.x == pytest.approx([-1, -1], abs=1e-5)
-
-
 @pytest.mark.parametrize(("scale", "offset"), [(1e-8, 0), (1e8, 0), (1, 1e9), (1e-8, 1)])
 def test_rounding_in_the_objective_does_not_stop_convergence(solve, scale, offset):
     problem = largepen.Problem(

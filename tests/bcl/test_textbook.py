@@ -5,6 +5,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 from support import assert_solved
+from textbook import INF, circle, quadratic_program
 
 import largepen
 
@@ -12,42 +13,16 @@ METHODS = ["bcl", "multipliers", "quadratic-penalty"]
 pytestmark = pytest.mark.parametrize("linear_solver", ["cg", "ldl"])
 
 
-def circle():
-    return largepen.Problem(
-        lambda x: x.sum(),
-        [-0.5, -1.5],
-        gradient=lambda x: np.ones(2),
-        constraints=lambda x: [x @ x - 2],
-        jacobian=lambda x: 2 * x[None],
-        hessian=lambda x, y: 2 * y[0] * np.eye(2),
-    )
-
-
 def pinned(curvature, second=1.0):
     """(curvature x1^2 + second x2^2) / 2 with x1 = 1."""
-    h = np.array([curvature, second])
-    return largepen.Problem(
-        lambda x: h @ x**2 / 2,
-        [0.5, 0.5],
-        gradient=lambda x: h * x,
-        constraints=lambda x: [x[0] - 1],
-        jacobian=lambda x: np.array([[1.0, 0.0]]),
-        hessian=lambda x, y: np.diag(h),
-    )
+    hessian = np.diag([curvature, second])
+    return quadratic_program(hessian, [0, 0], [[1, 0]], [0.5, 0.5], c_lower=1, c_upper=1)
 
 
 def corner():
-    a = np.array([[-1.0, 1.0], [1.0, 1.0], [0.0, 1.0]])
-    return largepen.Problem(
-        lambda x: ((x - [3, 2]) ** 2).sum() / 2,
-        [0.0, 0.0],
-        gradient=lambda x: x - [3, 2],
-        constraints=lambda x: a @ x,
-        jacobian=lambda x: a,
-        hessian=lambda x, y: np.eye(2),
-        c_lower=[-np.inf, -np.inf, 0],
-        c_upper=[0, 1, np.inf],
-    )
+    """The point nearest (3, 2) in a triangle, of which one side is a lower bound on a row."""
+    rows, sides = [[-1, 1], [1, 1], [0, 1]], {"c_lower": [-INF, -INF, 0], "c_upper": [0, 1, INF]}
+    return quadratic_program(np.eye(2), [-3, -2], rows, [0, 0], **sides)
 
 
 def subproblem(problem, method, linear_solver, mu, y=None):

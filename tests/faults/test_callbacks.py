@@ -6,7 +6,7 @@ import math
 import numpy as np
 import pytest
 import scipy.sparse
-from faults.planted import (
+from planted import (
     BIG,
     DERIVATIVES,
     FUNCTIONS,

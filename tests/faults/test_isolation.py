@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from faults.planted import BIG, FORMS, METHODS, SMALL, circle, every_method, quadratic
+from planted import BIG, FORMS, METHODS, SMALL, circle, every_method, quadratic
 
 import largepen
 

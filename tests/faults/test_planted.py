@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from faults.planted import (
+from planted import (
     BIG,
     METHODS,
     SMALL,

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 import scipy.sparse
-from faults.planted import (
+from planted import (
     BIG,
     DERIVATIVES,
     SMALL,

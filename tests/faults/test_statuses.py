@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 import pytest
-from faults.planted import (
+from planted import (
     BIG,
     DERIVATIVES,
     LARGE,

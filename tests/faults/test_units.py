@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.optimize
-from faults.planted import BIG, DERIVATIVES, SMALL, every_method, hs71, planted, rosenbrock
+from planted import BIG, DERIVATIVES, SMALL, every_method, hs71, planted, rosenbrock
 
 import largepen
 

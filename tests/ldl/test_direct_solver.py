@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from support import laplacian
 
 from largepen.linalg.augmented import NotConvex, SolverUnfit, Work
 from largepen.linalg.ldl import BACKENDS, DirectSolver, factorization
@@ -30,13 +31,6 @@ def random_system(seed, n, m, shift=0.0):
     rng = np.random.default_rng(seed)
     half = random_sparse(rng, n, n, 1.5)
     return half + half.T + shift * np.eye(n), random_sparse(rng, m, n) + np.eye(m, n)
-
-
-def laplacian(side, dimensions):
-    line = matrix = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
-    for _ in range(dimensions - 1):
-        matrix = sp.kronsum(matrix, line)
-    return matrix
 
 
 def check(solver, h, j, d, e, accuracy=1e-8):

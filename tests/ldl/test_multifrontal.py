@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from support import laplacian
 
 from largepen.linalg import threads
 from largepen.linalg.ldl.assembly import GrowingPattern, Triangle
@@ -91,8 +92,7 @@ def test_any_order_gives_the_solution():
 @pytest.mark.parametrize("payback", [0.0, np.inf])
 def test_a_pde_constraint_is_reordered_so_that_no_pivot_waits(monkeypatch, payback):
     monkeypatch.setattr("largepen.linalg.ldl.planning.DISSECTION_PAYBACK", payback)
-    line = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(11, 11))
-    j, n = SparseMatrix.from_scipy(sp.kronsum(sp.kronsum(line, line), line)), 11**3
+    j, n = SparseMatrix.from_scipy(laplacian(11, 3)), 11**3
     matrix = Triangle(SparseMatrix.zero(n, n), j, None)
     matrix.fill(np.zeros(0), j.data, np.zeros(n), np.full(n, 1e-10))
     factors = Multifrontal(matrix, Plan(Analysis(matrix)))
@@ -127,8 +127,7 @@ def test_a_pattern_inside_the_union_does_not_replace_it():
 @pytest.mark.parametrize("shift", [1e-3, -1.0])
 def test_subtrees_on_two_cores_give_the_same_factors_and_inertia(monkeypatch, shift):
     side = 70
-    line = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
-    h, n = sp.csr_array(sp.kronsum(line, line)), side**2
+    h, n = sp.csr_array(laplacian(side, 2)), side**2
     j = sp.csr_array(sp.eye_array(n) - sp.eye_array(n, k=side))[::3]
     stored = SparseMatrix.from_scipy(h), SparseMatrix.from_scipy(j)
     matrix, e = Triangle(*stored, None), np.full(j.shape[0], 1e-10)

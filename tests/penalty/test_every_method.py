@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from penalty.textbook import INF, circle, hs71, quadratic_program, saddle, tilted_bowl, triangle
 from support import as_operators, assert_solved
+from textbook import INF, circle, hs71, quadratic_program, saddle, tilted_bowl, triangle
 
 import largepen
 from largepen import gallery

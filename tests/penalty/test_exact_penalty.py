@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
-from penalty.textbook import INF, circle, corner, quadratic_program, tilted_bowl
 from support import assert_solved
+from textbook import INF, circle, corner, quadratic_program, tilted_bowl
 
 import largepen
 

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from penalty.textbook import circle, hs71
+from textbook import circle, hs71
 
 import largepen
 from largepen.linalg.space import Space

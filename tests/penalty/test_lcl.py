@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 import scipy.optimize
-from penalty.textbook import circle
 from support import assert_solved
+from textbook import circle
 
 import largepen
 from largepen.linalg.gram import GramSum

@@ -4,7 +4,7 @@ from collections import Counter
 
 import numpy as np
 import pytest
-from faults.planted import BIG, DERIVATIVES, FUNCTIONS, LARGE, SMALL, every_method, planted
+from planted import BIG, DERIVATIVES, FUNCTIONS, LARGE, SMALL, every_method, planted
 
 from largepen.linalg.space import Space
 from largepen.problem.quasi_newton import LimitedMemory

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse
-from faults.planted import SMALL, circle, every_method
+from planted import SMALL, circle, every_method
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import largepen

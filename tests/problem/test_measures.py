@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from faults.planted import BIG, SMALL, circle, planted, quadratic
+from planted import BIG, SMALL, circle, planted, quadratic
 from support import kkt_error
 
 from largepen.linalg.space import Space

@@ -5,7 +5,7 @@ from dataclasses import fields
 
 import numpy as np
 import pytest
-from faults.planted import BIG, SMALL, circle, every_method
+from planted import BIG, SMALL, circle, every_method
 from support import ROOT
 
 import largepen

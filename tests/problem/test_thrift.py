@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from faults.planted import DERIVATIVES, SMALL, every_method, hs71, rosenbrock
+from planted import DERIVATIVES, SMALL, every_method, hs71, rosenbrock
 
 import largepen
 

@@ -32,10 +32,17 @@ NORMS = {
     "exact-penalty-2": {"method": "exact-penalty", "norm": 2},
     "exact-penalty-inf": {"method": "exact-penalty", "norm": np.inf},
 }
+# These share their linear algebra with bcl or with exact-penalty, so one solver each is enough.
+ONE_SOLVER = {
+    "multipliers": ["cg"],
+    "quadratic-penalty": ["ldl"],
+    "exact-penalty-2": ["cg"],
+    "exact-penalty-inf": ["ldl"],
+}
 SOLVERS = {
     f"{name}-{solver}": {**options, "linear_solver": solver}
     for name, options in (METHODS | NORMS).items()
-    for solver in ("cg", "ldl")
+    for solver in ONE_SOLVER.get(name, ["cg", "ldl"])
 }
 
 

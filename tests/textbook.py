@@ -1,6 +1,7 @@
 """Small problems with known solutions, from chapter 17 of Nocedal and Wright and its exercises."""
 
 import numpy as np
+import planted
 
 import largepen
 
@@ -8,13 +9,14 @@ INF = np.inf
 
 
 def quadratic_program(hessian, linear, rows, x0, **bounds):
-    hessian, linear, rows = (np.array(a, float) for a in (hessian, linear, rows))
+    hessian, linear = np.array(hessian, float), np.array(linear, float)
+    if rows is not None:
+        rows = np.array(rows, float)
+        bounds |= {"constraints": lambda x: rows @ x, "jacobian": lambda x: rows}
     return largepen.Problem(
         lambda x: x @ (hessian @ x / 2 + linear),
         x0,
         gradient=lambda x: hessian @ x + linear,
-        constraints=lambda x: rows @ x,
-        jacobian=lambda x: rows,
         hessian=lambda x, y: hessian,
         **bounds,
     )
@@ -57,25 +59,7 @@ def corner(target):
 
 
 def hs71(calls=None):
-    """Problem 71 of Hock and Schittkowski, which has bounds, an equality and an inequality."""
-
-    def objective(x):
-        if calls is not None:
-            calls.append(x)
-        return x[0] * x[3] * x[:3].sum() + x[2]
-
-    def gradient(x):
-        total = x[:3].sum()
-        return [x[3] * (x[0] + total), x[0] * x[3], x[0] * x[3] + 1, x[0] * total]
-
-    return largepen.Problem(
-        objective,
-        [1, 5, 5, 1],
-        gradient=gradient,
-        constraints=lambda x: [x.prod(), x @ x],
-        jacobian=lambda x: np.array([x.prod() / x, 2 * x]),
-        lower=1,
-        upper=5,
-        c_lower=[25, 40],
-        c_upper=[INF, 40],
-    )
+    """With no Hessian. Each point at which f is evaluated is added to `calls`."""
+    case, calls = planted.hs71().without("hessian"), [] if calls is None else calls
+    objective = case.given["objective"]
+    return case.changed(objective=lambda x: calls.append(x) or objective(x)).problem()
