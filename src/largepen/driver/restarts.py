@@ -12,7 +12,13 @@ from largepen.driver.doubts import Doubts, is_confirmed
 from largepen.driver.registry import run_method
 from largepen.driver.rescaling import rejected_solution
 from largepen.driver.roughness import Roughness, roughness_between
-from largepen.driver.units import DISAGREEMENT, can_rescale, in_better_units, with_units_times
+from largepen.driver.units import (
+    DISAGREEMENT,
+    can_rescale,
+    has_outgrown_its_units,
+    in_better_units,
+    with_units_times,
+)
 from largepen.halt import Halt, Status
 from largepen.methods.run import Iterate, Method, Run
 from largepen.problem.model import Model, Point
@@ -22,9 +28,7 @@ from largepen.stalling import Stall
 
 MOST_RESTARTS = 6
 TRACE_STEPS = 12
-LEAST_STEPS = (
-    50  # for a run from a solution in doubt, which may otherwise take as many as the solve so far
-)
+LEAST_STEPS = 50  # from a solution in doubt; or as many as the solve has taken so far
 PATIENCE, EXACT_PATIENCE = 15, 200  # steps without progress before a closer look, by the Hessian
 REAL_GAIN = 1e-5  # of f, relative to all that it has fallen
 NEARLY_FEASIBLE = 100.0  # times tol
@@ -51,6 +55,10 @@ class _Interruption(BaseException):
     """Ends a method from within. It is no Halt, which `auto` would answer with another method."""
 
 
+class _Outgrown(BaseException):
+    """The iterates have left the region in which the variables' units were chosen."""
+
+
 def solve_with_restarts(method: Method, run: Run, point: Point, y: Vector | None) -> Halt:
     """How the solve ends, unless a limit raises that."""
     review = _Review(run, method, point, y)
@@ -58,7 +66,10 @@ def solve_with_restarts(method: Method, run: Run, point: Point, y: Vector | None
     while not isinstance(sequel, Halt):
         if run.history and run.iterations >= run.options.max_iterations:
             return Halt(Status.ITERATION_LIMIT)
-        sequel = review.after(review.attempt(sequel))
+        try:
+            sequel = review.after(review.attempt(sequel))
+        except _Outgrown:
+            sequel = review.in_new_units()
     return sequel
 
 
@@ -82,6 +93,7 @@ class _Review:
         self._patience = EXACT_PATIENCE if run.derivatives.hessian_kind == "exact" else PATIENCE
         self._can_rescale = self._may_retry = can_rescale(run.problem, run.options)
         self._has_solution = self._measured = self._tolerant = False
+        self._units_stall = Stall(PATIENCE, factor=0.5)
         self._rough: Roughness | None = None
         self._lowest: Iterate | None = None  # of those that are nearly feasible
 
@@ -112,6 +124,12 @@ class _Review:
             return self._after_stall(ending) if ending.status is Status.STALLED else ending
         return self._after_solution()
 
+    def in_new_units(self) -> _Start:
+        run, self._lowest = self._run, None
+        assert run.latest is not None
+        point = run.start_at(run.latest.x)
+        return _Start(in_better_units(run, point, DISAGREEMENT / 2) or point)
+
     def _watch(self, run: Run) -> None:
         """Interrupt a run that polishes in vain, or that crawls for a reason which can be named."""
         latest, lowest, tol = run.latest, self._lowest, run.options.tol
@@ -125,6 +143,7 @@ class _Review:
             return
         if run.iterations > self._last_step:
             raise _Interruption
+        self._judge_units(latest)
         approximation = run.derivatives.approximation
         too_slow = approximation is not None and approximation.are_updates_slow(latest.errors.worst)
         if self._has_solution or not (
@@ -136,6 +155,16 @@ class _Review:
             raise _Interruption
         self._patience *= 2
         self._stall = Stall(self._patience, factor=0.5, least=self._stall.least)
+
+    def _judge_units(self, latest: Iterate) -> None:
+        """Look again at units of our own choice, ever more rarely, while the error stands still."""
+        run, stall = self._run, self._units_stall
+        ours = self._can_rescale and run.derivatives.units is not None
+        if not ours or self._has_solution or not stall.observe(latest.errors.worst):
+            return
+        self._units_stall = Stall(2 * stall.idle, factor=0.5, least=stall.least)
+        if self._restarts < MOST_RESTARTS and has_outgrown_its_units(run, latest.x):
+            raise _Outgrown
 
     def _after_stall(self, ending: Halt) -> _Start | Halt:
         run, best = self._run, self._run.best

@@ -82,11 +82,7 @@ def in_better_units(run: Run, point: Point, disagreement: float) -> Point | None
         found = in_better_units(run, run.start_at(point.x), disagreement)
         differences.begin_forward()
         return found
-    evidence = _evidence(run, point, curvature=True)
-    exponents = evidence.best_exponents()
-    before, after = evidence.misfit(0 * exponents), evidence.misfit(exponents)
-    # Entries that are tiny by accident contradict each other, so that no units explain them.
-    if before - after < max(disagreement, EXPLAINED * before):
+    if (exponents := _better_exponents(run, point, disagreement)) is None:
         return None
     # Multigrid relies on the states of a PDE having one unit.
     split = split_of(run, point, stored=False)
@@ -103,6 +99,19 @@ def in_better_units(run: Run, point: Point, disagreement: float) -> Point | None
     )
     run.note(f"the variables were scaled, to units from {low:.0e} to {high:.0e}")
     return point
+
+
+def has_outgrown_its_units(run: Run, x: Vector) -> bool:
+    """Whether units that were chosen at another point are far from those that x suggests."""
+    return _better_exponents(run, run.start_at(x), DISAGREEMENT) is not None
+
+
+def _better_exponents(run: Run, point: Point, disagreement: float) -> Vector | None:
+    evidence = _evidence(run, point, curvature=True)
+    exponents = evidence.best_exponents()
+    before, after = evidence.misfit(0 * exponents), evidence.misfit(exponents)
+    # Entries that are tiny by accident contradict each other, so that no units explain them.
+    return None if before - after < max(disagreement, EXPLAINED * before) else exponents
 
 
 def with_units_times(run: Run, point: Point, factors: Vector) -> Point:
