@@ -1,5 +1,7 @@
 """The answer is the same in any units of the variables, the rows and the objective."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -159,3 +161,27 @@ def test_a_solve_that_rounding_keeps_from_success_ends_and_says_so():
     result = largepen.solve(problem, x_scale=units, max_iterations=3000)
     assert result.x / units == pytest.approx(1, abs=1e-8)
     assert result.success or (result.status == "stalled" and "from rounding" in result.message)
+
+
+def test_units_that_no_longer_fit_are_replaced_on_the_way():
+    case = rosenbrock(np.full(20, -1.2))
+    start = replace(case.solve(max_iterations=0), x_scale=2.0 ** np.tile([-20, 20], 10))
+    result = case.solve(warm_start=start, method="bcl", preconditioner="none", max_iterations=300)
+    assert result.success and result.x_scale.max() <= 2**10 * result.x_scale.min()
+
+
+@pytest.mark.parametrize("x_scale", [None, [1e-10, 1, 1]])
+def test_a_tiny_variable_with_no_curvature_of_its_own_is_not_excused(x_scale):
+    """The steep third variable hides the first one's slope of -1 from the first-order test."""
+    problem = largepen.Problem(
+        lambda x: x[0] ** 4 / 4 - x[0] * x[1] + x[1] ** 4 / 4 + 1e8 * x[2],
+        [1e-10, 1, 0],
+        gradient=lambda x: [x[0] ** 3 - x[1], x[1] ** 3 - x[0], 1e8],
+        hessian=lambda x, y: [[3 * x[0] ** 2, -1, 0], [-1, 3 * x[1] ** 2, 0], [0, 0, 0]],
+        lower=[0, 1, 0],
+    )
+    result = largepen.solve(problem, method="bcl", x_scale=x_scale)
+    if result.success or x_scale is None:
+        assert result.x == pytest.approx([1, 1, 0], abs=1e-2)
+    else:
+        assert "x[0] may be far off" in result.message

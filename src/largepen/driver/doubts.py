@@ -109,12 +109,16 @@ class Doubts:
         length, gap, tol = self._length, self._gap, self._run.options.tol
         error = size / self._yardstick
         gain = tol * max(self._typical_change(error < LARGE), math.sqrt(SPREAD) * size_of_f)
+        may_leap = (bending > 0) | (gap < np.inf)
+        if self._run.space.any((unbalanced := candidates & (error > LARGE)).any()):
+            # How far these would go is set by their own curvature, not by the others' sizes.
+            bending = np.where(unbalanced, self._bending(length * unbalanced), bending)
         reach = length * np.clip(size / bending, 1.0, FARTHEST)
-        reach = np.fmin(gap, np.where((bending > 0) | (gap < np.inf), reach, length))
+        reach = np.fmin(gap, np.where(may_leap, reach, length))
         self.interior = candidates & (error > SUSPECT * tol) & (size * reach > gain)
-        self.serious = (
-            self.interior & (error > LARGE) & (size * np.fmin(gap, length) > SUSPECT * gain)
-        )
+        self.serious = self.interior & (error > LARGE) & (size * reach > SUSPECT * gain)
+        # A variable that is tiny only because it has yet to move must not get a tiny unit.
+        self._length = np.where(self.interior, np.maximum(reach, length), length)
 
     def _find_traces(self, candidates: Mask) -> None:
         """Near a smooth function's bound the residual is linear in the gap, and nearly constant.
