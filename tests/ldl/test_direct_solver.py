@@ -213,3 +213,15 @@ def test_a_forked_child_agrees_with_its_parent(backend):
     assert near.poll(120)
     np.testing.assert_array_equal(near.recv(), expected)
     child.join()
+
+
+def test_a_solve_that_finds_the_wrong_inertia_leaves_later_ones_the_same_answer(monkeypatch):
+    """Callers answer NotConvex by doing without the direction, and may then ask for another."""
+    solver, system = DirectSolver(Work()), (np.zeros(3), np.ones(1))
+    solver.prepare(stored(sp.eye_array(3)), stored(np.ones((1, 3))), *system)
+    monkeypatch.setattr("largepen.linalg.ldl.solver.refined_solve", lambda *_: (np.zeros(4), 1.0))
+    monkeypatch.setattr(type(solver._factors), "tighten", lambda _: True)
+    monkeypatch.setattr(type(solver._factors), "factorize", lambda *_: 2)
+    for _ in range(2):
+        with pytest.raises(NotConvex):
+            solver.solve(np.ones(3), np.ones(1), 1e-8)

@@ -103,6 +103,7 @@ class DirectSolver:
         self._hessians, self._jacobians = GrowingPattern(), GrowingPattern()
         self._system: _System | None = None
         self._factors: Factorization | None = None
+        self._prepared = False
         self._entries: tuple[Vector, Vector]  # of the latest H and J
         self._diagonals: tuple[Vector, Vector]  # the latest D and E
 
@@ -120,7 +121,7 @@ class DirectSolver:
         SolverUnfit
             If the factors would not fit in memory.
         """
-        self._factors = None
+        self._factors, self._prepared = None, False
         system = self._load(hessian, jacobian)
         matrix = system.matrix
         if (len(e), len(d)) != jacobian.shape:
@@ -132,12 +133,15 @@ class DirectSolver:
         self._diagonals = d, e
         if system.static is None or self._factorize(system.static, matrix) != matrix.m:
             self._factorize_with_pivots(system)
+        self._prepared = True
 
     def solve(self, rx: Vector, ry: Vector, tolerance: float) -> tuple[Vector, Vector]:
         """Return (dx, dy), refined and checked. Raises `NotConvex` if no accuracy can be had."""
         system = self._system
-        if system is None or self._factors is None:
+        if system is None or not self._prepared:
             raise RuntimeError("solve needs a successful call of prepare")
+        if self._factors is None:
+            raise NotConvex("an earlier solve, with stricter pivots, found the wrong inertia")
         matrix = system.matrix
         rhs = matrix.right_hand_side(rx, ry)
         if tolerance >= UNCHECKED_TOLERANCE:

@@ -97,7 +97,10 @@ class NewtonSystem:
         if self.delta or not self.solver.abilities.knows_inertia:
             return math.inf
         rv, ry = self._right_hand_side(new, np.zeros(len(new.z)), new.residual)
-        dx, _ = self.solver.solve(rv[: len(new.point.x)], ry, PREDICTOR_TOLERANCE)
+        try:
+            dx, _ = self.solver.solve(rv[: len(new.point.x)], ry, PREDICTOR_TOLERANCE)
+        except NotConvex:
+            return math.inf
         return self.bounds.space.norm(dx)
 
     def _right_hand_side(
