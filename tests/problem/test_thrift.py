@@ -2,9 +2,14 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 from planted import DERIVATIVES, SMALL, every_method, hs71, rosenbrock
 
 import largepen
+from largepen.driver.roughness import roughness_between
+from largepen.linalg.space import Space
+from largepen.methods.run import Run
+from largepen.options import Options
 
 TARGET = np.linspace(1, 2, 60)
 
@@ -121,3 +126,19 @@ def test_max_evaluations_is_never_passed(limit, options):
     result = largepen.solve(problem, max_evaluations=limit, **options)
     assert result.status == "iteration_limit" and "max_evaluations" in result.message
     assert len(calls) == result.evaluations.objective <= limit
+
+
+def test_rounding_in_one_of_many_rows_is_not_called_noise():
+    """Some row is all but flat in any one direction, which makes its rounding look large."""
+    x = 50 + np.random.default_rng(0).normal(0, 1e-6, 100_000)
+    problem = largepen.Problem(
+        np.sum,
+        x,
+        gradient=np.ones_like,
+        constraints=lambda x: np.diff(x**2),
+        jacobian=lambda x: scipy.sparse.diags_array(
+            [-2 * x[:-1], 2 * x[1:]], offsets=[0, 1], shape=(len(x) - 1, len(x))
+        ),
+    )
+    run = Run(problem, Options(), Space())
+    assert roughness_between(run, x - 1, x + 1) is None

@@ -157,13 +157,14 @@ class _Review:
         self._stall = Stall(self._patience, factor=0.5, least=self._stall.least)
 
     def _judge_units(self, latest: Iterate) -> None:
-        """Look again at units of our own choice, ever more rarely, while the error stands still."""
+        """Look at the units again, ever more rarely, while the error stands still."""
         run, stall = self._run, self._units_stall
-        ours = self._can_rescale and run.derivatives.units is not None
-        if not ours or self._has_solution or not stall.observe(latest.errors.worst):
+        if not self._can_rescale or self._has_solution or not stall.observe(latest.errors.worst):
             return
         self._units_stall = Stall(2 * stall.idle, factor=0.5, least=stall.least)
-        if self._restarts < MOST_RESTARTS and has_outgrown_its_units(run, latest.x):
+        if self._restarts < MOST_RESTARTS and has_outgrown_its_units(
+            run, latest.x, DISAGREEMENT / 2
+        ):
             raise _Outgrown
 
     def _after_stall(self, ending: Halt) -> _Start | Halt:

@@ -13,6 +13,7 @@ from largepen.methods.run import Run
 from largepen.problem.model import Model
 
 SHORTEST = 1e-2  # the relative length of the segment
+DIRECTIONS = 3  # random ones, which show the size of each function
 HALVINGS, COMPARED = 16, 8  # in all, and at the end
 ROUNDING = 1e-12  # of a function's size: a smaller second difference is none
 NOISE, KINK = 0.8, 0.37  # the least factor for each halving that shows either
@@ -50,8 +51,9 @@ def roughness_between(run: Run, start: Vector, end: Vector) -> Roughness | None:
         return np.append(point.f, point.c)
 
     middle, spacing, line = 0.0, 1.0, [values(t) for t in (-1.0, 0.0, 1.0)]
-    aside = model.near(centre, SHORTEST, seed=1)  # along a step, a constraint may be all but zero
-    slopes = np.abs(np.append(aside.f, aside.c) - line[1]) / SHORTEST
+    # Along a step, a constraint may be all but zero. Among many, so is one in any other direction.
+    aside = [model.near(centre, SHORTEST, seed) for seed in range(1, 1 + DIRECTIONS)]
+    slopes = np.abs([np.append(at.f, at.c) - line[1] for at in aside]).max(axis=0) / SHORTEST
     sizes = np.fmax(np.abs(line).max(axis=0), slopes) + 1e-300
     floor = max(
         ROUNDING, NOISE * COMPARED * space.max(run.problem.rounding("objective", "constraints"))

@@ -101,9 +101,9 @@ def in_better_units(run: Run, point: Point, disagreement: float) -> Point | None
     return point
 
 
-def has_outgrown_its_units(run: Run, x: Vector) -> bool:
-    """Whether units that were chosen at another point are far from those that x suggests."""
-    return _better_exponents(run, run.start_at(x), DISAGREEMENT) is not None
+def has_outgrown_its_units(run: Run, x: Vector, disagreement: float) -> bool:
+    """Whether the present units differ by that many bits from those that x suggests."""
+    return _better_exponents(run, run.start_at(x), disagreement) is not None
 
 
 def _better_exponents(run: Run, point: Point, disagreement: float) -> Vector | None:
