@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
-SPIN_SECONDS = 3e-4  # of a wait, before a rank that has a core to itself starts to sleep
+SPIN_SECONDS = 1e-3  # of a wait, before a rank starts to sleep; waking may take as long
 NAP_SECONDS = 1e-5
+
+_give_way = getattr(os, "sched_yield", lambda: time.sleep(0))
 
 
 class Channels(NamedTuple):
@@ -30,10 +32,12 @@ class Channels(NamedTuple):
 
     def wait(self, *requests: Any) -> None:
         """Complete the requests. MPI's own wait spins, which starves ranks that share a core."""
-        patience = time.perf_counter() + (SPIN_SECONDS if self.cores else 0.0)
+        patience = time.perf_counter() + SPIN_SECONDS
         while not MPI.Request.Testall(requests):
             if time.perf_counter() > patience:
                 time.sleep(NAP_SECONDS)
+            elif not self.cores:
+                _give_way()
 
 
 def _free(comm: Any, key: int, channels: Channels) -> None:
