@@ -79,6 +79,7 @@ class Run:
         self.scales: tuple[float, Vector] | None = None
         self._solution: Point | None = None  # the best point, if it passes the test
         self._left_solution = self._feasible = False
+        self._largest_scale = 0.0  # of the objective
         self._started = time.perf_counter()
 
     @property
@@ -169,7 +170,7 @@ class Run:
             y, residual = np.zeros_like(y), point.gradient
             errors = kkt_errors(point, y, residual)
         scale = model.objective_scale
-        self.scales = scale, model.row_scale
+        self.scales, self._largest_scale = (scale, model.row_scale), max(self._largest_scale, scale)
         self._latest = latest = Iterate(
             point.x,
             model.to_user(y),
@@ -192,9 +193,7 @@ class Run:
             observe(self)
         solved = errors.worst <= tol
         if not solved:
-            if point.f < UNBOUNDED_OBJECTIVE and errors.violation <= self.violation_from_rounding(
-                point.x
-            ):
+            if self.has_plunged(UNBOUNDED_OBJECTIVE):
                 raise Halt(Status.UNBOUNDED)
             self.space.poll()
         if self.iterations >= self.options.max_iterations:
@@ -259,9 +258,19 @@ class Run:
         if text not in self.notes:
             self.notes.append(text)
 
+    def has_plunged(self, depth: float) -> bool:
+        """Whether the latest iterate is feasible but for rounding, with a scaled f under `depth`.
+
+        A new scale shrinks as f grows, so it is the largest so far that counts.
+        """
+        latest = self._latest
+        assert latest is not None
+        low = latest.fun * self._largest_scale < depth
+        return low and latest.errors.violation <= self.violation_from_rounding(latest.x)
+
     def violation_from_rounding(self, x: Vector) -> float:
         """The violation that round-off alone explains, far from the origin."""
-        return self.options.tol + CANCELLATION * self.space.max_norm(x)
+        return self.options.tol + CANCELLATION * self.space.max_norm(x, self.derivatives.to_user(x))
 
     def _improves(self, new: Iterate) -> bool:
         old, tol = self.best, self.options.tol

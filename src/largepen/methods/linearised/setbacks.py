@@ -68,8 +68,7 @@ class Setbacks:
         """Whether f is very low at a feasible x, far out where no bound will stop it."""
         run, model, latest = self._run, self._model, self._run.latest
         assert latest is not None
-        if latest.fun * model.objective_scale > DIVERGED_OBJECTIVE:
+        if not run.has_plunged(DIVERGED_OBJECTIVE):
             return False
-        unchecked = np.isinf(np.where(latest.x > 0, model.upper, model.lower))
-        far = run.space.max_norm(latest.x * unchecked) > DIVERGED_X
-        return far and latest.errors.violation <= run.violation_from_rounding(latest.x)
+        unchecked = latest.x * np.isinf(np.where(latest.x > 0, model.upper, model.lower))
+        return run.space.max_norm(unchecked, run.derivatives.to_user(unchecked)) > DIVERGED_X
