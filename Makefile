@@ -24,7 +24,7 @@ demo: $(VENV)/core-installed
 	$(BIN)/largepen solve control3d -p k=50
 
 test: $(VENV)/test-installed
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 -rs
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal -rs
 
 # A short suite on the oldest versions that pyproject.toml allows.
 test-minimum: $(VENV)-minimum/installed
@@ -54,7 +54,7 @@ $(VENV)/core-installed: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/test-installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[$(TEST_EXTRAS)]"
+	$(BIN)/python -m pip install -q --no-compile -e ".[$(TEST_EXTRAS)]"
 	touch $@
 
 $(VENV)-minimum/installed: pyproject.toml
@@ -65,5 +65,5 @@ $(VENV)-minimum/installed: pyproject.toml
 
 $(PETSC_VENV)/installed: pyproject.toml
 	$(SYSTEM_PYTHON) -m venv --system-site-packages $(PETSC_VENV)
-	$(PETSC_VENV)/bin/python -m pip install -q -e . pytest "numpy==$(NUMPY_FOR_PETSC).*"
+	$(PETSC_VENV)/bin/python -m pip install -q --no-compile -e . pytest "numpy==$(NUMPY_FOR_PETSC).*"
 	touch $@
