@@ -5,7 +5,7 @@ import math
 import numbers
 import os
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -66,7 +66,7 @@ class Options:
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> "Options":
         """Options from a caller's keywords, in which None stands for the default."""
-        names = [field.name for field in fields(cls)]
+        names = cls.__dataclass_fields__
         for name in keywords:
             if name not in names:
                 raise TypeError(f"unknown option {name!r}{_advice(name, names)}")
@@ -114,7 +114,9 @@ class Options:
 
     def _check(self, name: str, kind: Any, valid: Callable[..., bool], wanted: str) -> None:
         value = getattr(self, name)
-        if value is not None and not (isinstance(value, kind) and valid(value)):
+        if value is None or value is getattr(Options, name):
+            return
+        if not (isinstance(value, kind) and valid(value)):
             error = ValueError if isinstance(value, kind) else TypeError
             raise error(f"{name} must be {wanted}, not {value!r}")
 

@@ -53,6 +53,25 @@ def test_a_loop_analyses_its_pattern_once_and_takes_few_steps(analyses):
     assert len(analyses) == 1
 
 
+def test_the_last_hessian_serves_again_if_only_a_right_hand_side_has_moved():
+    radius, target = np.ones(1), np.sin(np.arange(N))
+    problem = largepen.Problem(
+        lambda x: (x - target) @ (x - target) / 2,
+        np.ones(N),
+        gradient=lambda x: x - target,
+        constraints=lambda x: x @ x - radius**2,
+        jacobian=lambda x: 2 * x,
+        hessian=lambda x, y: (1 + 2 * y[0]) * scipy.sparse.eye_array(N),
+    )
+    first = largepen.solve(problem)
+    radius += 0.01
+    moved = largepen.solve(problem, warm_start=first)
+    assert moved.x == pytest.approx(radius * target / np.linalg.norm(target), abs=1e-7)
+    assert moved.evaluations.hessian == moved.iterations - 1 <= 2
+    in_other_units = largepen.solve(problem, warm_start=first, x_scale=2.0)
+    assert in_other_units.evaluations.hessian == in_other_units.iterations
+
+
 def test_a_problem_built_anew_shares_the_ordering_only_if_its_pattern_is_the_same(analyses):
     target = np.sin(np.arange(N))
     first = largepen.solve(tracking(target))

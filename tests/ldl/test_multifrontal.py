@@ -107,7 +107,7 @@ def test_storage_grows_when_it_runs_out():
     matrix, *entries = triangle(a, len(a))
     matrix.fill(*entries, np.full(len(a), 100.0), np.zeros(0))
     factors = Multifrontal(matrix, Plan(Analysis(matrix)))
-    factors._allocate(np.ones((3, 2), int))
+    factors._allocate([np.array([k, k + 1] * 2) for k in range(3)])
     assert factors.factorize(matrix.values) == 0
     x = factors.solve(np.ones(len(a)))
     np.testing.assert_allclose(a @ x + 100 * x, 1.0)

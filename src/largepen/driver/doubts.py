@@ -82,15 +82,15 @@ class Doubts:
         self._run, self.point, self._y = run, point, y
         self._residual = residual = point.lagrangian_gradient(y)
         self._gap = gap = np.where(residual > 0, x - model.lower, model.upper - x)
-        x0 = model.project(run.derivatives.from_user(run.problem.x0))
-        self._length = np.maximum(np.abs(x), np.abs(x - x0))
         terms, noise = Slopes(point.gradient, point.jacobian).terms(y), self._noise()
         self._negligible = margin * terms + noise
         suspect = (np.abs(residual) > self._negligible) & (gap > 0) & ~model.fixed
         self.interior = self.trace = self.serious = np.zeros(model.n, bool)
         # With no slope at all, any feasible point is a solution.
-        if not (run.space.any(suspect.any()) and run.space.max_norm(point.gradient)):
+        if not (run.space.count(suspect) and run.space.max_norm(point.gradient)):
             return
+        x0 = model.project(run.derivatives.from_user(run.problem.x0))
+        self._length = np.maximum(np.abs(x), np.abs(x - x0))
         self._hessian, near = self._known_hessian(), gap <= NEAR_BOUND * self._length
         bending = self._bending(self._length * ~near)
         self._yardstick = terms + bending

@@ -25,6 +25,8 @@ class _Memory(NamedTuple):
     plan: Any
     scales: tuple[float, Vector] | None
     size: float  # of f, when those scales first served
+    hessian: tuple[Vector, SparseMatrix, float] | None  # as `Derivatives.latest_hessian`
+    units: Vector | None  # of that Hessian
 
 
 _memories: deque[list[_Memory]] = deque(maxlen=REMEMBERED_SOLVES)  # each emptied with its result
@@ -38,7 +40,8 @@ def remember(run: Run, result: Result) -> None:
         size = old.size
     owners = weakref.ref(result, lambda _: slot.clear()), weakref.ref(run.problem)
     patterns, plan = run.evaluator.patterns, run.work.plan
-    slot.append(_Memory(*owners, _settings(run), patterns, plan, scales, size))
+    hessian, units = run.derivatives.latest_hessian, run.derivatives.units
+    slot.append(_Memory(*owners, _settings(run), patterns, plan, scales, size, hessian, units))
     _memories.append(slot)
 
 
@@ -59,6 +62,17 @@ def first_point(run: Run, x: Vector) -> Point:
         if memory.size / DRIFT <= size <= memory.size * DRIFT:
             return point
     return run.start_at(x)
+
+
+def last_hessian(run: Run, model: Model) -> SparseMatrix | None:
+    """The exact Hessian with which the warm start's solve ended, if it suits this model."""
+    memory = _recalled(run)
+    if memory is None or memory.hessian is None or run.derivatives.hessian_kind != "exact":
+        return None
+    _, hessian, scale = memory.hessian
+    same_model = memory.scales is not None and memory.scales[1] is model.row_scale
+    fits = same_model and scale == model.objective_scale and memory.units is run.derivatives.units
+    return hessian if fits else None
 
 
 def _recalled(run: Run) -> _Memory | None:

@@ -44,12 +44,8 @@ def result_of(
     if iterate is None:
         iterate = _unevaluated_start(run)
     else:
-        derivatives = run.derivatives  # a residual changes units the other way
-        iterate = replace(
-            iterate,
-            x=derivatives.to_user(iterate.x),
-            residual=derivatives.from_user(iterate.residual),
-        )
+        if (units := run.derivatives.units) is not None:  # a residual changes them the other way
+            iterate = replace(iterate, x=iterate.x * units, residual=iterate.residual / units)
         if status is Status.INFEASIBLE:
             detail = _worst_constraints(run, iterate)
     problem, comm = run.problem, run.problem.comm

@@ -1,6 +1,8 @@
 """The table of methods. A method's module is imported on first use."""
 
+from functools import cache
 from importlib import import_module
+from types import ModuleType
 
 from largepen.arrays import Vector
 from largepen.halt import Status
@@ -21,6 +23,10 @@ HOMES = {  # in largepen.methods
 
 def run_method(name: str, run: Run, point: Point, y: Vector | None) -> Status:
     """Call ``solve_<name>`` of the method's module."""
-    module = import_module(f"largepen.methods.{HOMES[name]}")
     run.method = name
-    return Status(getattr(module, f"solve_{name.replace('-', '_')}")(run, point, y))
+    return getattr(_module(name), f"solve_{name.replace('-', '_')}")(run, point, y)
+
+
+@cache
+def _module(name: str) -> ModuleType:
+    return import_module(f"largepen.methods.{HOMES[name]}")

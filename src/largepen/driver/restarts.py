@@ -245,9 +245,7 @@ class _Review:
             return Doubtful(f"differences with two steps disagree: {rough.detail}", rough.remedy)
         if not run.options.scaling:
             return Halt(Status.SOLVED)
-        doubts = Doubts(
-            run, point, best.y, self._first_f
-        )  # while the differences are of this point
+        doubts = Doubts(run, point, best.y, self._first_f)  # before the differences move on
         if may_restart and (
             start := rejected_solution(run, point, self._model, self._first_gradient)
         ):
@@ -259,7 +257,7 @@ class _Review:
         run, space = self._run, self._run.space
         shares, tol = np.ones(run.problem.n), run.options.tol
         for _ in range(min(TRACE_STEPS, run.options.max_iterations - run.iterations - 1)):
-            if not space.any(doubts.trace.any()):
+            if not space.count(doubts.trace):
                 break
             trial = doubts.point.model.evaluate(doubts.corrected(shares))
             if not trial.smooth:
@@ -281,10 +279,10 @@ class _Review:
                 return self._from(best.x, best.y)._replace(in_doubt=True)
             else:
                 break
-        if may_restart and self._can_rescale and space.any(doubts.interior.any()):
+        if may_restart and self._can_rescale and space.count(doubts.interior):
             run.note("the variables were scaled, as some were still in doubt at the solution")
             return self._in_stricter_units(doubts, best.y)
-        if not space.any(doubts.serious.any()):
+        if not space.count(doubts.serious):
             return Halt(Status.SOLVED)
         assert run.best is not None
         run.return_to(run.best)

@@ -9,7 +9,7 @@ import numpy as np
 from largepen.arrays import Vector
 from largepen.driver.auto import solve_auto
 from largepen.driver.choice import reconsidering
-from largepen.driver.memory import remember
+from largepen.driver.memory import last_hessian, remember
 from largepen.driver.observers import finish, observers_for
 from largepen.driver.outcome import result_of
 from largepen.driver.registry import run_method
@@ -161,6 +161,9 @@ def _minimise(run: Run, x: Vector, y: Vector | None) -> Halt:
         before = run.problem.sense * earlier.fun, earlier.violation, earlier.optimality
         now = point.f / point.model.objective_scale, errors.violation, errors.optimality
         noise = 1e-14 * min(1.0, abs(earlier.fun))
+        if errors.optimality <= run.options.tol:
+            # A change that spares the Lagrangian's gradient, as a new state does, spares H too.
+            run.first_hessian = last_hessian(run, point.model)
         if errors.unscaled <= run.options.tol and np.allclose(now, before, rtol=1e-9, atol=noise):
             run.method, run.linear_solver = earlier.method, earlier.linear_solver
             run.note("the warm start is already a solution")

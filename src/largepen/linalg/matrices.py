@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -35,6 +35,18 @@ def _add_transposed_product(
         weight = w[row]
         for k in range(np.uint32(indptr[row]), np.uint32(indptr[row + 1])):
             out[np.uint32(indices[k])] += data[k] * weight
+
+
+def same(a: Indices, b: Indices) -> bool:
+    return a is b or (len(a) == len(b) and not _differences(a, b))
+
+
+@kernel
+def _differences(a: Indices, b: Indices) -> int:
+    count = 0
+    for k in range(len(a)):
+        count += a[k] != b[k]
+    return count
 
 
 @dataclass(eq=False)
@@ -75,6 +87,10 @@ class SparseMatrix:
 
     def with_data(self, data: Vector) -> "SparseMatrix":
         return SparseMatrix(self.indptr, self.indices, data, self.shape)
+
+    def has_pattern(self, other: Any) -> bool:
+        """Whether another matrix, ours or SciPy's CSR, stores its entries in the same places."""
+        return same(self.indptr, other.indptr) and same(self.indices, other.indices)
 
     def scaled(self, rows: Vector | None = None, columns: Vector | None = None) -> "SparseMatrix":
         """``diag(rows) A diag(columns)``."""

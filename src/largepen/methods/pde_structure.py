@@ -57,7 +57,7 @@ def split_of(run: Run, point: Point, stored: bool) -> Split | None:
     fewest, narrowest = BEATS_PLAIN_CG
     if stored:
         fewest, narrowest = BEATS_LDL if run.options.linear_solver == "auto" else BEATS_CHOLESKY_CG
-    if _stencil_count(jacobian, equalities) < fewest:
+    if model.m < fewest or _stencil_count(jacobian, equalities) < fewest:
         return None
     split = find_split(jacobian, equalities, ~model.fixed)
     if split is None or len(split.states) < fewest or split.width < narrowest:

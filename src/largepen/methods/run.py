@@ -9,6 +9,7 @@ import numpy as np
 from largepen.arrays import Vector
 from largepen.halt import Halt, Status
 from largepen.linalg.augmented import Work
+from largepen.linalg.matrices import SparseMatrix
 from largepen.linalg.space import Space
 from largepen.options import Options
 from largepen.problem.conversion import as_vector
@@ -52,6 +53,8 @@ class Run:
         What is running now. `linear_solver` is "cg" or "ldl".
     scales : tuple or None
         Those of the objective and of the rows, at the latest iterate.
+    first_hessian : SparseMatrix or None
+        One of an earlier solve, which may serve for the first step from a warm start.
     observers : list of callable
         Each is called with this run after every recorded iterate.
     """
@@ -77,6 +80,7 @@ class Run:
         self._latest: Iterate | None = None
         self._best: Iterate | None = None
         self.scales: tuple[float, Vector] | None = None
+        self.first_hessian: SparseMatrix | None = None
         self._solution: Point | None = None  # the best point, if it passes the test
         self._left_solution = self._feasible = False
         self._largest_scale = 0.0  # of the objective

@@ -29,11 +29,10 @@ VALUE_TOLERANCE = 1e-7  # another machine may round a problem's functions differ
 
 def signature_of(problem: Problem) -> str:
     """What tells one problem from another without evaluating either."""
-    checksum = 0
-    for bound in (problem.lower, problem.upper, problem.c_lower, problem.c_upper):
-        # Single precision hides the last bits, in which computed bounds vary between machines.
-        with np.errstate(over="ignore", under="ignore"):
-            checksum = zlib.crc32(bound.astype("<f4").data, checksum)
+    bounds = problem.lower, problem.upper, problem.c_lower, problem.c_upper
+    # Single precision hides the last bits, in which computed bounds vary between machines.
+    with np.errstate(over="ignore", under="ignore"):
+        checksum = zlib.crc32(np.concatenate(bounds, dtype="<f4").data)
     for matrix in problem.matrix_constraints:
         checksum = zlib.crc32(repr(matrix.shape).encode(), checksum)
     return f"{problem.name} n={problem.n} m={problem.m} bounds={checksum:08x}".strip()

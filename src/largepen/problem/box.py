@@ -3,6 +3,7 @@
 import numpy as np
 
 from largepen.arrays import Vector
+from largepen.linalg.threads import kernel
 
 BOUND_PUSH = 1e-2
 NEARBY = 0.1  # the relative distance of a point at which a function is unlikely to be special
@@ -10,11 +11,21 @@ NEARBY = 0.1  # the relative distance of a point at which a function is unlikely
 
 def pushed_inside(x: Vector, lower: Vector, upper: Vector, push: float = BOUND_PUSH) -> Vector:
     """x, at least ``push * min(max(1, |bound|), width of the box)`` from each bound."""
-    width = upper - lower
-    with np.errstate(invalid="ignore"):  # an infinite bound gives NaN, which fmax and fmin skip
-        floor = lower + push * np.minimum(np.maximum(1.0, np.abs(lower)), width)
-        ceiling = upper - push * np.minimum(np.maximum(1.0, np.abs(upper)), width)
-    return np.fmin(np.fmax(x, floor), ceiling)
+    inside = np.array(x, float)
+    _push(inside, lower, upper, push)
+    return inside
+
+
+@kernel
+def _push(x: Vector, lower: Vector, upper: Vector, push: float) -> None:
+    for j in range(len(x)):
+        width = upper[j] - lower[j]
+        floor = lower[j] + push * min(max(1.0, abs(lower[j])), width)
+        ceiling = upper[j] - push * min(max(1.0, abs(upper[j])), width)
+        if x[j] < floor:  # never so for the NaN of an infinite bound
+            x[j] = floor
+        if x[j] > ceiling:
+            x[j] = ceiling
 
 
 def displaced(x: Vector, lower: Vector, upper: Vector, shares: Vector) -> Vector:

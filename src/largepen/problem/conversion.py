@@ -46,9 +46,8 @@ def is_operator(value: Any) -> bool:
 
 def is_single_precision(value: Any) -> bool:
     """Whether an array, matrix, operator or list, of any library, holds 32-bit numbers."""
-    if isinstance(value, list | tuple):
-        return bool(value) and is_single_precision(value[0])
-    dtype = getattr(value, "dtype", None)
+    if (dtype := getattr(value, "dtype", None)) is None:
+        return isinstance(value, list | tuple) and bool(value) and is_single_precision(value[0])
     return getattr(dtype, "itemsize", 8) == 4 and "float" in str(dtype)
 
 

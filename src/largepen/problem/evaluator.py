@@ -133,10 +133,10 @@ class Evaluator:
                 known = SparseMatrix.from_scipy(scipy.sparse.csr_array(np.ones(matrix.shape)))
                 self._patterns[name] = known
             return known.with_data(matrix.flatten())
-        if known is not None and matrix.format == "csr" and _same_pattern(known, matrix):
+        if known is not None and matrix.format == "csr" and known.has_pattern(matrix):
             return known.with_data(np.array(matrix.data, dtype=float))
         new = SparseMatrix.from_scipy(matrix)
-        if known is not None and _same_pattern(known, new):
+        if known is not None and known.has_pattern(new):
             return known.with_data(new.data)
         self._patterns[name] = new.with_data(np.zeros(0))
         return new
@@ -215,10 +215,3 @@ class Evaluator:
             (rows, columns),
             self.problem.batched,
         )
-
-
-def _same_pattern(known: SparseMatrix, matrix: Any) -> bool:
-    return all(
-        a is b or (a.shape == b.shape and not np.count_nonzero(a != b))
-        for a, b in ((known.indptr, matrix.indptr), (known.indices, matrix.indices))
-    )

@@ -8,6 +8,7 @@ import numpy as np
 from largepen.arrays import Vector
 from largepen.halt import Halt, Status
 from largepen.linalg.matrices import LowRank, Matrix, Operator, SparseMatrix
+from largepen.linalg.space import Space
 from largepen.problem.approximation import Slopes
 from largepen.problem.box import displaced, pushed_inside
 from largepen.problem.derivatives import Derivatives
@@ -72,7 +73,7 @@ class Model:
         self.lower, self.upper = derivatives.lower, derivatives.upper
         self.c_lower, self.c_upper = row_scale * problem.c_lower, row_scale * problem.c_upper
         self.fixed = problem.lower == problem.upper
-        self._rows_scaled = bool((row_scale != 1).any())
+        self._rows_scaled = bool(np.count_nonzero(row_scale != 1))
         self._hessian_seen = False
 
     @classmethod
@@ -103,7 +104,9 @@ class Model:
         rows = self.row_scale / other.model.row_scale
         point = Point(self, other.x, objective * other.f, rows * other.c)
         point.gradient = objective * other.gradient
-        point.jacobian = other.jacobian.scaled(rows) if (rows != 1).any() else other.jacobian
+        point.jacobian = other.jacobian
+        if np.count_nonzero(rows != 1):
+            point.jacobian = other.jacobian.scaled(rows)
         return point
 
     def hessian(self, point: Point, y: Vector) -> Matrix:
@@ -161,7 +164,6 @@ def _scaled_finite(values: Vector, scale: float) -> Vector:
     """Scale in place."""
     if scale != 1:
         values *= scale
-    finite = np.isfinite(values)
-    if not finite.all():
-        values[~finite] = 0.0
+    if not Space().all_finite(values):
+        values[~np.isfinite(values)] = 0.0
     return values

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from largepen.arrays import Vector
+from largepen.arrays import Indices, Mask, Vector
 from largepen.halt import Halt, Status
 from largepen.linalg.matrices import SparseMatrix
+from largepen.linalg.threads import kernel
 from largepen.problem.box import NEARBY, pushed_inside
 from largepen.problem.derivatives import Derivatives
 from largepen.problem.model import Model, Point
@@ -40,7 +41,7 @@ def gradient_sizes(point: Point) -> tuple[Vector, Vector]:
     A function may be flat at a point by accident, so a second point is tried if any is.
     """
     model, sizes = point.model, _sizes_at(point)
-    if not model.space.any((sizes < FLAT_GRADIENT).any()):
+    if not model.space.count(sizes < FLAT_GRADIENT):
         return sizes, sizes
     probe = model.near(point.x, NEARBY, seed=0)
     return sizes, np.maximum(sizes, _sizes_at(probe) if probe.smooth else 1.0)
@@ -48,8 +49,25 @@ def gradient_sizes(point: Point) -> tuple[Vector, Vector]:
 
 def gradient_size(point: Point) -> float:
     """The max-norm of the gradient, with a variable in a narrow box in units of that box."""
-    width = point.model.upper - point.model.lower
-    return point.model.space.max_norm(point.gradient * np.where(width < NARROW_BOX, width, 1.0))
+    model = point.model
+    return model.space.max(_steepest(point.gradient, model.lower, model.upper))
+
+
+@kernel
+def _steepest(gradient: Vector, lower: Vector, upper: Vector) -> float:
+    largest = 0.0
+    for j in range(len(gradient)):
+        width = upper[j] - lower[j]
+        largest = max(largest, abs(gradient[j]) * (width if width < NARROW_BOX else 1.0))
+    return largest
+
+
+@kernel
+def _row_sizes(indptr: Indices, indices: Indices, data: Vector, fixed: Mask, sizes: Vector) -> None:
+    for i in range(len(sizes)):
+        for k in range(indptr[i], indptr[i + 1]):
+            if not fixed[indices[k]]:
+                sizes[i] = max(sizes[i], abs(data[k]))
 
 
 def _usable_point(model: Model, x: Vector) -> Point:
@@ -78,26 +96,31 @@ def _usable_point(model: Model, x: Vector) -> Point:
 def _sizes_at(point: Point) -> Vector:
     """Max-norms, over the variables that can move, of the gradient and then of each row."""
     model, jacobian = point.model, point.jacobian
-    free = ~model.fixed
     sizes = np.zeros(1 + model.m)
     sizes[0] = gradient_size(point)
     if isinstance(jacobian, SparseMatrix):
-        filled = np.flatnonzero(np.diff(jacobian.indptr))
-        entries = np.abs(jacobian.data)
-        entries *= free[jacobian.indices]
-        sizes[1 + filled] = np.maximum.reduceat(entries, jacobian.indptr[filled])
+        _row_sizes(jacobian.indptr, jacobian.indices, jacobian.data, model.fixed, sizes[1:])
     else:
         for seed in range(NORM_PROBES):
-            product = jacobian.dot(model.space.random(model.n, seed) * free)
+            product = jacobian.dot(model.space.random(model.n, seed) * ~model.fixed)
             np.maximum(sizes[1:], np.abs(product), out=sizes[1:])
     return sizes
 
 
 def power_of_two_scales(sizes: Vector) -> Vector:
     """The factors that bring gradients of these sizes into the usual range."""
-    sizes = np.where(sizes > 0, sizes, 1.0)
-    target = np.where(sizes < FLAT_GRADIENT, 1.0, np.minimum(sizes, LARGEST_GRADIENT))
-    return nearest_power_of_two(np.log2(target) - np.log2(sizes))
+    scales = np.ones(len(sizes))
+    _set_scales(sizes, scales)
+    return scales
+
+
+@kernel
+def _set_scales(sizes: Vector, scales: Vector) -> None:
+    for i, size in enumerate(sizes):
+        if 0 < size < FLAT_GRADIENT or size > LARGEST_GRADIENT:
+            target = 1.0 if size < FLAT_GRADIENT else LARGEST_GRADIENT
+            exponent = np.rint(np.log2(target) - np.log2(size))
+            scales[i] = 2.0 ** min(max(exponent, -LARGEST_EXPONENT), LARGEST_EXPONENT)
 
 
 def nearest_power_of_two(logarithms: Vector) -> Vector:

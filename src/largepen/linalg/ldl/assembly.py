@@ -30,9 +30,7 @@ class GrowingPattern:
 def _in_union(matrix: SparseMatrix, union: SparseMatrix) -> SparseMatrix:
     if matrix.indices is union.indices and matrix.indptr is union.indptr:
         return matrix
-    if np.array_equal(matrix.indptr, union.indptr) and np.array_equal(
-        matrix.indices, union.indices
-    ):
+    if union.has_pattern(matrix):
         return union.with_data(matrix.data)
     keys, known = _keys(matrix), _keys(union)
     places = np.searchsorted(known, keys)

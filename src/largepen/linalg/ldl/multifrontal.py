@@ -11,6 +11,7 @@ from largepen.linalg.ldl.planning import paired_analysis
 from largepen.linalg.ldl.pointers import blas_addresses
 from largepen.linalg.ldl.subtrees import TOP, parts_of
 from largepen.linalg.ldl.symbolic import Analysis
+from largepen.linalg.matrices import same
 from largepen.linalg.threads import MIN_WORK_PER_CHUNK, split_range
 
 # The limit on the entries of L, and how many delayed pivots a front takes beyond its own size.
@@ -31,8 +32,8 @@ class Plan:
         The fronts of each part.
     settled : tuple of int
         For each part, the constraint rows that the subtrees before it eliminate.
-    room : ndarray
-        For each part, the row indices and the entries that it needs if no pivot is delayed.
+    ranges : list of ndarray
+        For each part, where its row indices start and stop, and then its entries.
     """
 
     def __init__(self, analysis: Analysis) -> None:
@@ -52,16 +53,21 @@ class Plan:
             self.settled = 0, int(np.count_nonzero(constraints)), 0
         entries = sizes * pivots
         indices = sizes + (entries + 2 * pivots) * (sizes <= sweeps.SMALL_FRONT)
-        self.room = np.array(
-            [
-                (indices[own].sum(), entries[own].sum() + 2 * sizes[own].max(initial=0) ** 2)
-                for own in self.members
-            ]
-        )
+        needed = [
+            (indices[own].sum(), entries[own].sum() + 2 * sizes[own].max(initial=0) ** 2)
+            for own in self.members
+        ]
+        # With room for delays: pages that are never written take no memory.
+        self.ranges = _ranges(2 * np.array(needed) + 4 * (sweeps.SMALL_FRONT + CAUTION[0][1]) ** 2)
 
     def suits(self, matrix: Triangle) -> bool:
-        pattern: tuple = matrix.n, matrix.indptr, matrix.indices
-        return all(map(np.array_equal, self._pattern, pattern))
+        n, indptr, indices = self._pattern
+        return n == matrix.n and same(indptr, matrix.indptr) and same(indices, matrix.indices)
+
+
+def _ranges(room: np.ndarray) -> list[np.ndarray]:
+    ends = np.cumsum(room, axis=0)
+    return list(np.stack([ends - room, ends], 2).reshape(-1, 4))
 
 
 class Multifrontal:
@@ -82,7 +88,7 @@ class Multifrontal:
         while True:
             outcome = self._sweep(values)
             if outcome == sweeps.OUT_OF_SPACE:
-                self._allocate(2 * self._room)
+                self._allocate([2 * each for each in self._ranges])
             elif outcome == sweeps.OVER_BUDGET:
                 paired = paired_analysis(self._matrix)
                 if paired.fill.flops < PAIRING_GAIN * self._budget:
@@ -127,14 +133,11 @@ class Multifrontal:
     def _adopt(self, plan: Plan) -> None:
         self.plan = plan
         self._blocks = np.zeros(len(plan.tree[0]), sweeps.BLOCK)
-        # With room for delays: pages that are never written take no memory.
-        self._allocate(2 * plan.room + 4 * (sweeps.SMALL_FRONT + CAUTION[0][1]) ** 2)
+        self._allocate(plan.ranges)
 
-    def _allocate(self, room: np.ndarray) -> None:
-        ends = np.cumsum(room, axis=0)
-        rows, entries = map(int, ends[-1])
+    def _allocate(self, ranges: list[np.ndarray]) -> None:
+        self._ranges, (_, rows, _, entries) = ranges, ranges[-1].tolist()
         require_memory(8 * entries)
-        self._room, self._ranges = room, list(np.dstack([ends - room, ends]).reshape(-1, 4))
         try:
             self._rows = np.empty(rows, np.int32)
             self._factor, self._stack = np.empty(entries), np.empty(entries)

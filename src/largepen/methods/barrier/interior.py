@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,15 +35,8 @@ class Bounds:
         self.s_lower, self.s_upper = model.c_lower[rows] - margin, model.c_upper[rows] + margin
         lower = np.concatenate([model.lower, self.s_lower])
         upper = np.concatenate([model.upper, self.s_upper])
-        below = np.flatnonzero((lower > -np.inf) & (lower < upper))
-        above = np.flatnonzero((upper < np.inf) & (lower < upper))
-        self.size = len(lower)
-        # Unsigned indices spare numba its test for negative ones.
-        self.column: Any = np.concatenate([below, above]).astype(np.uint32)
-        self.sign = np.concatenate([np.ones(len(below)), -np.ones(len(above))])
-        self.damping = DAMPING * np.isinf(upper - lower)[self.column]
-        offset = np.concatenate([lower[below], -upper[above]])
-        self.sides: kernels.Sides = self.column, self.sign, offset, self.damping
+        self.size, self.sides = len(lower), kernels.sides_of(lower, upper, DAMPING)
+        self.column, self.sign, _, self.damping = self.sides
         count, m, slacks = self.space.sums(len(self.sign), model.m, len(rows))
         self.count, self.multiplier_count, self.has_slacks = int(count), int(count + m), slacks > 0
 

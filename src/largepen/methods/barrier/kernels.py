@@ -6,6 +6,9 @@ to be maximised.
 """
 
 import math
+from typing import Any
+
+import numpy as np
 
 from largepen.arrays import Indices, Mask, Vector
 from largepen.linalg.threads import kernel
@@ -14,6 +17,25 @@ RESOLUTION = 1e-13  # a gap this small beside its bound cannot be recovered by s
 MULTIPLIER_SPREAD = 1e10  # z stays within this factor of its central value
 
 Sides = tuple[Indices, Vector, Vector, Vector]  # each bound's column, sign, offset and damping
+
+
+@kernel
+def sides_of(lower: Vector, upper: Vector, pull: float) -> Sides:
+    """The finite lower bounds and then the upper ones. `pull` damps those that stand alone."""
+    count = 0
+    for j in range(len(lower)):
+        if lower[j] < upper[j]:
+            count += (lower[j] > -math.inf) + (upper[j] < math.inf)
+    column: Any = np.empty(count, np.uint32)  # unsigned, which spares numba a test of the sign
+    sign, offset, damping, k = np.empty(count), np.empty(count), np.empty(count), 0
+    for side in (1.0, -1.0):
+        for j in range(len(lower)):
+            bound = lower[j] if side > 0 else -upper[j]
+            if bound > -math.inf and lower[j] < upper[j]:
+                column[k], sign[k], offset[k] = j, side, bound
+                damping[k] = pull if math.isinf(upper[j] - lower[j]) else 0.0
+                k += 1
+    return column, sign, offset, damping
 
 
 @kernel

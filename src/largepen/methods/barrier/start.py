@@ -40,7 +40,7 @@ def first_path(run: Run, point: Point, y: Vector | None) -> CentralPath:
     only_feasibility = not has_objective(here.point)
     only_feasibility = only_feasibility and run.derivatives.has_stored_hessian(here.point.x)
     estimates_y = y is None and not only_feasibility and run.space.size(here.y) > 0
-    hessian: Matrix | None = None
+    hessian: Matrix | None = None if run.history else run.first_hessian
     if only_feasibility:
         hessian = SparseMatrix.zero(model.n, model.n)
     # The Hessian at y = 0 would serve only to show its pattern, which may be known.
