@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from support import laplacian
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from largepen.linalg import threads
 from largepen.linalg.ldl.assembly import GrowingPattern, Triangle
+from largepen.linalg.ldl.blas_threads import one_blas_thread
 from largepen.linalg.ldl.multifrontal import Multifrontal, Plan
 from largepen.linalg.ldl.ordering import minimum_degree
 from largepen.linalg.ldl.symbolic import Analysis
@@ -111,6 +113,23 @@ def test_storage_grows_when_it_runs_out():
     assert factors.factorize(matrix.values) == 0
     x = factors.solve(np.ones(len(a)))
     np.testing.assert_allclose(a @ x + 100 * x, 1.0)
+
+
+def test_blas_has_one_thread_while_moderate_fronts_are_factorised(monkeypatch):
+    def blas_threads():
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    matrix, *entries = triangle(np.ones((150, 150)), 150)
+    matrix.fill(*entries, np.ones(150), np.zeros(0))
+    factors, seen = Multifrontal(matrix, Plan(Analysis(matrix))), []
+    monkeypatch.setattr(factors, "_sweep", lambda values: seen.append(blas_threads()) or 0)
+    with threadpool_limits(2):
+        before = blas_threads()
+        with one_blas_thread:  # as another solve would hold it
+            factors.factorize(matrix.values)
+            assert 1 in blas_threads()
+        factors.factorize(matrix.values)
+        assert 1 in seen[1] and blas_threads() == before
 
 
 def test_a_pattern_inside_the_union_does_not_replace_it():

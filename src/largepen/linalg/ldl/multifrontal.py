@@ -1,18 +1,21 @@
 """Multifrontal LDL^T with threshold pivoting and delayed pivots, after Duff and Reid."""
 
+from contextlib import nullcontext
+
 import numpy as np
 
 from largepen.arrays import Vector
 from largepen.linalg.augmented import SolverUnfit
 from largepen.linalg.ldl import sweeps
 from largepen.linalg.ldl.assembly import Triangle
+from largepen.linalg.ldl.blas_threads import one_blas_thread
 from largepen.linalg.ldl.factorization import require_memory
 from largepen.linalg.ldl.planning import paired_analysis
 from largepen.linalg.ldl.pointers import blas_addresses
 from largepen.linalg.ldl.subtrees import TOP, parts_of
 from largepen.linalg.ldl.symbolic import Analysis
 from largepen.linalg.matrices import same
-from largepen.linalg.threads import MIN_WORK_PER_CHUNK, split_range
+from largepen.linalg.threads import MIN_WORK_PER_CHUNK, core_count, split_range
 
 # The limit on the entries of L, and how many delayed pivots a front takes beyond its own size.
 # Each level takes over when the one before it proves inaccurate.
@@ -21,6 +24,8 @@ CAUTIOUS_FACTORIZATIONS = 10  # after which the cheaper level is given another t
 # Pairing is tried, once, when delays raise the flops by the first factor, and above the second for
 # each entry of the matrix. It is kept if it needs under the third share of the flops so reached.
 DELAY_OVERHEAD, PAIRING_FLOPS, PAIRING_GAIN = 2.0, 1000.0, 0.75
+# BLAS starts threads on fronts of this many rows, but they pay only from this many flops in all.
+THREADED_FRONT, THREADED_FLOPS = 100, 1e10
 
 
 class Plan:
@@ -43,7 +48,7 @@ class Plan:
         sizes, pivots = fronts["size"].astype(np.int64), fronts["pivots"]
         self.tree = *analysis.tree, np.cumsum(pivots) - pivots
         self.flops = float((sizes.astype(float) ** 3 - (sizes - pivots) ** 3.0).sum() / 3)
-        parts = parts_of(fronts)
+        parts, self.widest = parts_of(fronts), int(sizes.max(initial=0))
         self.members = [np.flatnonzero(parts == part) for part in range(TOP + 1)]
         self.settled = 0, 0, 0
         if len(self.members[0]):
@@ -86,7 +91,8 @@ class Multifrontal:
         if self._caution and self._since_change > CAUTIOUS_FACTORIZATIONS:
             self._caution, self._since_change = self._caution - 1, 0
         while True:
-            outcome = self._sweep(values)
+            with self._blas:
+                outcome = self._sweep(values)
             if outcome == sweeps.OUT_OF_SPACE:
                 self._allocate([2 * each for each in self._ranges])
             elif outcome == sweeps.OVER_BUDGET:
@@ -132,6 +138,8 @@ class Multifrontal:
 
     def _adopt(self, plan: Plan) -> None:
         self.plan = plan
+        gains = plan.flops > THREADED_FLOPS and core_count() > TOP
+        self._blas = nullcontext() if gains or plan.widest < THREADED_FRONT else one_blas_thread
         self._blocks = np.zeros(len(plan.tree[0]), sweeps.BLOCK)
         self._allocate(plan.ranges)
 
