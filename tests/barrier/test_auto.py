@@ -10,7 +10,11 @@ from support import as_operators, assert_solved
 import largepen
 from largepen import Status, gallery
 from largepen.driver import auto
+from largepen.linalg.space import Space
 from largepen.methods.barrier import loop as barrier
+from largepen.methods.run import Run
+from largepen.options import Options
+from largepen.problem.model import Model
 
 
 @pytest.mark.parametrize(
@@ -71,6 +75,31 @@ def test_a_slow_method_is_cut_short_and_the_patience_grows(monkeypatch):
     result = largepen.solve(problem)
     assert_solved(problem, result)
     assert any("too slow" in note for note in result.notes)
+    assert sum("bcl starts again from x0" in note for note in result.notes) == 1
+
+
+def test_no_method_starts_again_when_only_rounding_is_in_the_way():
+    """The slope jumps by 1e-4 between neighbouring floats, and is zero at none of them."""
+    problem = largepen.Problem(
+        lambda x: (1e12 * x[0] - 1) ** 2 / 2,
+        [3e-12],
+        gradient=lambda x: 1e12 * (1e12 * x - 1 + 5e-17),
+        hessian=lambda x, y: [[1e24]],
+    )
+    result = largepen.solve(problem, x_scale=1e-12)
+    assert result.status is Status.STALLED and "from rounding" in result.message
+    assert not any("from x0" in note for note in result.notes)
+
+
+def test_a_flat_spot_is_no_solution_once_the_iterates_are_far_below_it():
+    problem = largepen.Problem(lambda x: x[0] ** 3 + 5e-7 * x[0], [0.0], lower=-2)
+    run = Run(problem, Options(), Space())
+    model, no_rows = Model(run.derivatives, 512.0, np.zeros(0)), np.zeros(0)
+    verdicts = []
+    for x in (0.0, -0.01, -1.0):
+        run.record(model.evaluate(np.array([x])), no_rows, 1.0)
+        verdicts.append(run.at_round_off())
+    assert verdicts == [True, True, False] and run.best.x == 0
 
 
 def test_infeasibility_is_confirmed_from_the_start():

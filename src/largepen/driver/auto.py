@@ -3,6 +3,8 @@
 import itertools
 import math
 
+import numpy as np
+
 from largepen.arrays import Vector
 from largepen.driver.choice import first_method
 from largepen.driver.registry import run_method
@@ -32,7 +34,8 @@ def solve_auto(run: Run, point: Point, y: Vector | None) -> Status:
         run.note("exact-penalty: complementarity conditions leave no interior to move in")
     else:
         method = first_method(run, point)
-    x0, patience = point.x, FIRST_PATIENCE
+    earlier, patience = run.options.warm_start, FIRST_PATIENCE
+    x0 = run.problem.x0 if earlier is None else np.array(earlier.x, float)
     first_error = math.inf if run.best is None else run.best.errors.worst
     fruitless = Stall(FRUITLESS_ATTEMPTS, factor=0.5, least=first_error)
     fresh_starts: list[str] = []
@@ -47,17 +50,18 @@ def solve_auto(run: Run, point: Point, y: Vector | None) -> Status:
             infeasible.append(run.latest)
         if attempt == 0:
             fresh_starts = [OTHER.get(method, "barrier"), *_rescuers(run, point)]
+        if max(run.best.errors.scaled, run.best.errors.violation) <= run.options.tol:
+            fresh_starts = []  # only rounding is in the way, and they might end somewhere worse
         fruitless.observe(run.best.errors.worst, descended=cut_short)
         if not fresh_starts and (infeasible or fruitless.stalled):
             break
 
         ending = "was too slow" if cut_short else f"ended {status}"
         told = f"{method} {ending} at step {run.iterations}"
-        descending = cut_short and not run.space.size(run.best.y)  # slowly, but surely
-        if fresh_starts and attempt > 0 and not descending:
+        if fresh_starts and attempt > 0:
             method, handed_over = fresh_starts.pop(0), False
             run.note(f"{told}: {method} starts again from x0")
-            point, y = run.start_at(x0), None
+            point, y = run.start_at(run.derivatives.from_user(x0)), None
         else:
             onward = cut_short and (handed_over or attempt == 0)
             onward |= run.best.errors.violation > max(

@@ -252,10 +252,13 @@ class Run:
         """Whether the best point passes the user's test, and nearly passes the scaled one.
 
         Round-off may keep a scaled-up problem from the full tolerance, so once no method can
-        make progress such a point is a solution.
+        make progress such a point is a solution; but not if the iterates have gone far below it.
         """
-        best, tol = self.best, self.options.tol
-        return best is not None and best.errors.unscaled <= tol and best.errors.scaled**2 <= tol
+        best, latest, tol = self.best, self.latest, self.options.tol
+        if best is None or latest is None or max(best.errors.unscaled, best.errors.scaled**2) > tol:
+            return False
+        gain = (best.fun - latest.fun) / max(1.0, abs(best.fun))
+        return best.errors.scaled <= tol or latest.errors.violation > tol or gain <= tol**0.5
 
     def note(self, text: str) -> None:
         """Tell the user of a choice, and the reason for it."""
