@@ -268,11 +268,12 @@ class Run:
     def has_plunged(self, depth: float) -> bool:
         """Whether the latest iterate is feasible but for rounding, with a scaled f under `depth`.
 
-        A new scale shrinks as f grows, so it is the largest so far that counts.
+        A new scale shrinks as f grows, so it is the largest so far that counts. Far out, rounding
+        would hide any violation, so some iterate must have been feasible.
         """
         latest = self._latest
         assert latest is not None
-        low = latest.fun * self._largest_scale < depth
+        low = self._feasible and latest.fun * self._largest_scale < depth
         return low and latest.errors.violation <= self.violation_from_rounding(latest.x)
 
     def violation_from_rounding(self, x: Vector) -> float:
