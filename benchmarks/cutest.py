@@ -18,11 +18,13 @@ from typing import NamedTuple
 
 import numpy as np
 from optimality import is_solved
+from scipy.sparse.linalg import LinearOperator
 
 import largepen
-from largepen.options import LINEAR_SOLVERS, METHODS
+from largepen.options import LINEAR_SOLVERS, METHODS, PRECONDITIONERS
 
 SMALL_SECONDS, LARGE_SECONDS = 10.0, 60.0
+DERIVATIVES = ("matrices", "operators", "no-hessian")
 LARGE = """
 BLOCKQP1:N=5000 BLOWEYA:N=8000 BRATU3D:P=17 CAMSHAPE:N=800 CATENARY:N+1=1000 CATMIX:NH=3000
 CHEMRCTA:N=2500 CLNLBEAM:NI=5000 CORKSCRW:T=500 CVXQP1:N=1000 CYCLIC3:N=10000 DIXCHLNV:N=1000
@@ -60,14 +62,34 @@ def kind_of(problem: largepen.Problem) -> str:
     return "constrained" if problem.gradient(somewhere).any() else "equations"
 
 
-def judge(options: dict, path: Path, params: dict) -> Verdict:
+def presented(problem: largepen.Problem, given: str) -> largepen.Problem:
+    """The problem with its "matrices", with "operators" in their place, or with "no-hessian"."""
+    if given == "matrices":
+        return problem
+    functions = {"gradient": problem.gradient}
+    if problem.m:
+        functions |= {"constraints": problem.constraints, "jacobian": problem.jacobian}
+    if given == "operators":
+        functions["hessian"] = lambda x, y: products_of(problem.hessian(x, y))
+        if problem.m:
+            functions["jacobian"] = lambda x: products_of(problem.jacobian(x))
+    ranges = ("lower", "upper", "c_lower", "c_upper")[: 4 if problem.m else 2]
+    bounds = {name: getattr(problem, name) for name in ranges}
+    return largepen.Problem(problem.objective, problem.x0, **functions, **bounds)
+
+
+def products_of(matrix) -> LinearOperator:
+    return LinearOperator(matrix.shape, matrix.dot, matrix.T.dot, dtype=float)
+
+
+def judge(options: dict, given: str, path: Path, params: dict) -> Verdict:
     warnings.filterwarnings("ignore", ".* overflows its field")
     try:
         problem = largepen.read_sif(path, params)
     except largepen.SIFError as error:
         return Verdict(path.stem, "unreadable", error.cause)
     start = time.perf_counter()
-    result = largepen.solve(problem, **options)
+    result = largepen.solve(presented(problem, given), **options)
     seconds = time.perf_counter() - start
     solved = is_solved(problem, result.x, result.y)
     return Verdict(path.stem, kind_of(problem), str(result.status), solved, seconds)
@@ -82,23 +104,27 @@ def main(argv: list[str] | None = None) -> int:
     parser.add_argument("--only", nargs="+", metavar="NAME")
     parser.add_argument("--method", choices=METHODS, default="auto")
     parser.add_argument("--linear-solver", choices=LINEAR_SOLVERS, default="auto")
+    parser.add_argument("--preconditioner", choices=PRECONDITIONERS, default="auto")
+    parser.add_argument("--given", choices=DERIVATIVES, default=DERIVATIVES[0])
+    parser.add_argument("--seconds", type=float, help="for each problem")
     parser.add_argument("--jobs", type=int, default=1, help="problems at a time")
-    given = parser.parse_args(argv)
-    files = {path.stem: path for path in sorted(given.folder.glob("*.[Ss][Ii][Ff]"))}
-    sizes = large_set() if given.large else {}
-    names = given.only or list(sizes or files)
+    asked = parser.parse_args(argv)
+    files = {path.stem: path for path in sorted(asked.folder.glob("*.[Ss][Ii][Ff]"))}
+    sizes = large_set() if asked.large else {}
+    names = asked.only or list(sizes or files)
     if missing := [name for name in names or ["any problem"] if name not in files]:
-        parser.error(f"{given.folder} has no SIF file for {', '.join(missing)}")
+        parser.error(f"{asked.folder} has no SIF file for {', '.join(missing)}")
     options = {
-        "method": given.method,
-        "linear_solver": given.linear_solver,
-        "time_limit": LARGE_SECONDS if given.large else SMALL_SECONDS,
+        "method": asked.method,
+        "linear_solver": asked.linear_solver,
+        "preconditioner": asked.preconditioner,
+        "time_limit": asked.seconds or (LARGE_SECONDS if asked.large else SMALL_SECONDS),
     }
 
     tried, solved, false = Counter(), Counter(), []
-    with ProcessPoolExecutor(given.jobs) as pool:
+    with ProcessPoolExecutor(asked.jobs) as pool:
         cases = [files[name] for name in names], [sizes.get(name, {}) for name in names]
-        for verdict in pool.map(partial(judge, options), *cases):
+        for verdict in pool.map(partial(judge, options, asked.given), *cases):
             test = "passes" if verdict.solved else "fails"
             print(
                 f"{verdict.name:12} {test:7} {verdict.seconds:6.2f} s  {verdict.status}", flush=True

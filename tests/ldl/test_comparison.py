@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 from support import ROOT
 
+import largepen
+
 # Minimise (x - T)^2 + (y - T)^2 subject to x + y <= 2 and y <= 1/2.
 CORNER = """\
 NAME          CORNER
@@ -116,4 +118,8 @@ def test_the_cutest_command_counts_by_kind(load, tmp_path, capsys):
     assert cutest.main([str(tmp_path)]) == 0
     out = capsys.readouterr().out
     assert "| constrained | 1 | 1 |" in out and "| all | 2 | 1 |" in out
+    corner = largepen.read_sif(tmp_path / "CORNER.SIF")
+    assert "hessian" not in cutest.presented(corner, "no-hessian").provided
+    assert cutest.presented(corner, "operators").jacobian(corner.x0).matvec(corner.x0).size
+    assert cutest.judge({}, "operators", tmp_path / "CORNER.SIF", {}).solved
     assert len(cutest.large_set()) == 50 and cutest.large_set()["CATENARY"] == {"N+1": 1000}

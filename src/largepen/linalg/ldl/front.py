@@ -62,26 +62,11 @@ def _update_columns(
     if size - start >= BLAS_ROWS // 2 and k - first > 1:
         width = max(UPDATE_COLUMNS, (size - start) // 10)
         for j in range(start, stop, width):
-            shape = size - j, min(width, stop - j), k - first
+            m, n = size - j, min(width, stop - j)
             a, b = at(front, j + first * size), at(panel, j + first * size)
             c = at(front, j + j * size)
             call_fortran(
-                blas[1],
-                (
-                    PLAIN,
-                    TRANSPOSED,
-                    shape[0],
-                    shape[1],
-                    shape[2],
-                    -1.0,
-                    a,
-                    size,
-                    b,
-                    size,
-                    1.0,
-                    c,
-                    size,
-                ),
+                blas[1], (PLAIN, TRANSPOSED, m, n, k - first, -1.0, a, size, b, size, 1.0, c, size)
             )
         return
     for j in range(start, stop):

@@ -5,7 +5,7 @@ Fortran codes do, spares numba the reference counts and negative-index tests of 
 cost more than the arithmetic of a small front and double the time to compile.
 """
 
-from functools import cache
+from functools import cache, partial
 from typing import Any, cast
 
 import numba
@@ -71,7 +71,5 @@ call_fortran: Any = intrinsic(_call_fortran)
 @cache
 def blas_addresses() -> tuple[int, int]:
     """SciPy's dgemv and dgemm. A cached kernel cannot hold an address, so it is handed them."""
-    module = "scipy.linalg.cython_blas"
-    return get_cython_function_address(module, "dgemv"), get_cython_function_address(
-        module, "dgemm"
-    )
+    address = partial(get_cython_function_address, "scipy.linalg.cython_blas")
+    return address("dgemv"), address("dgemm")
