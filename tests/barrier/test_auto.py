@@ -102,6 +102,15 @@ def test_a_flat_spot_is_no_solution_once_the_iterates_are_far_below_it():
     assert verdicts == [True, True, False] and run.best.x == 0
 
 
+def test_a_huge_scale_at_a_flat_start_does_not_make_an_ordinary_value_a_plunge():
+    run = Run(largepen.Problem(lambda x: -(x[0] ** 30), [0.1]), Options(), Space())
+    for x, scale in ((0.1, 2.0**80), (1.0, 1.0), (2.0, 2.0**-40)):
+        run.record(
+            Model(run.derivatives, scale, np.zeros(0)).evaluate(np.array([x])), np.zeros(0), 1
+        )
+    assert run.has_plunged(-1e8) and not run.has_plunged(-1e10)
+
+
 def test_infeasibility_is_confirmed_from_the_start():
     problem = largepen.Problem(lambda x: x[0], [3, 1], constraints=lambda x: x @ x + 1)
     result = largepen.solve(problem)

@@ -117,7 +117,7 @@ class _Review:
             run.observers.remove(self._watch)
 
     def after(self, ending: Halt) -> _Start | Halt:
-        if self._has_solution and ending.status in FAILURES:
+        if self._has_solution and ending.status in FAILURES and not self._run.left_behind():
             # Where no method can do better, round-off is the limit and the solution stands.
             self._restarts = MOST_RESTARTS
         elif ending.status is not Status.SOLVED and not self._run.at_round_off():

@@ -83,7 +83,8 @@ class Run:
         self.first_hessian: SparseMatrix | None = None
         self._solution: Point | None = None  # the best point, if it passes the test
         self._left_solution = self._feasible = False
-        self._largest_scale = 0.0  # of the objective
+        self._plunge_scale = 0.0  # the objective's largest so far, up to 1; or its present one
+        self._lowest_feasible = np.inf  # f, since the best iterate
         self._started = time.perf_counter()
 
     @property
@@ -174,7 +175,8 @@ class Run:
             y, residual = np.zeros_like(y), point.gradient
             errors = kkt_errors(point, y, residual)
         scale = model.objective_scale
-        self.scales, self._largest_scale = (scale, model.row_scale), max(self._largest_scale, scale)
+        self.scales = scale, model.row_scale
+        self._plunge_scale = max(min(self._plunge_scale, 1.0), scale)
         self._latest = latest = Iterate(
             point.x,
             model.to_user(y),
@@ -188,10 +190,10 @@ class Run:
             matrices,
         )
         if self._improves(latest):
-            self._best, self._left_solution = latest, False
+            self._best, self._left_solution, self._lowest_feasible = latest, False, np.inf
             self._solution = point if errors.worst <= tol else None
-        if not self._feasible and errors.violation <= tol:
-            self._feasible = self.space.max_norm(point.excess) <= tol  # in the scaled rows too
+        if errors.violation <= tol and self.space.max_norm(point.excess) <= tol:  # scaled too
+            self._feasible, self._lowest_feasible = True, min(self._lowest_feasible, latest.fun)
         self.history.append(self._row(latest))
         for observe in self.observers:
             observe(self)
@@ -252,13 +254,18 @@ class Run:
         """Whether the best point passes the user's test, and nearly passes the scaled one.
 
         Round-off may keep a scaled-up problem from the full tolerance, so once no method can
-        make progress such a point is a solution; but not if the iterates have gone far below it.
+        make progress such a point is a solution, unless it is `left_behind`.
         """
-        best, latest, tol = self.best, self.latest, self.options.tol
-        if best is None or latest is None or max(best.errors.unscaled, best.errors.scaled**2) > tol:
-            return False
-        gain = (best.fun - latest.fun) / max(1.0, abs(best.fun))
-        return best.errors.scaled <= tol or latest.errors.violation > tol or gain <= tol**0.5
+        best, tol = self.best, self.options.tol
+        near = best is not None and best.errors.unscaled <= tol and best.errors.scaled**2 <= tol
+        return near and not self.left_behind()
+
+    def left_behind(self) -> bool:
+        """Whether the best point fails the scaled test, and a later feasible one lies far lower."""
+        best, tol = self.best, self.options.tol
+        assert best is not None
+        gain = (best.fun - self._lowest_feasible) / max(1.0, abs(best.fun))
+        return best.errors.scaled > tol and gain > tol**0.5
 
     def note(self, text: str) -> None:
         """Tell the user of a choice, and the reason for it."""
@@ -268,12 +275,12 @@ class Run:
     def has_plunged(self, depth: float) -> bool:
         """Whether the latest iterate is feasible but for rounding, with a scaled f under `depth`.
 
-        A new scale shrinks as f grows, so it is the largest so far that counts. Far out, rounding
-        would hide any violation, so some iterate must have been feasible.
+        A new scale shrinks as f grows, so earlier ones count too. Far out, rounding would hide any
+        violation, so some iterate must have been feasible.
         """
         latest = self._latest
         assert latest is not None
-        low = self._feasible and latest.fun * self._largest_scale < depth
+        low = self._feasible and latest.fun * self._plunge_scale < depth
         return low and latest.errors.violation <= self.violation_from_rounding(latest.x)
 
     def violation_from_rounding(self, x: Vector) -> float:
