@@ -78,17 +78,24 @@ def test_a_slow_method_is_cut_short_and_the_patience_grows(monkeypatch):
     assert sum("bcl starts again from x0" in note for note in result.notes) == 1
 
 
-def test_no_method_starts_again_when_only_rounding_is_in_the_way():
+def test_a_higher_solution_does_not_replace_one_that_only_rounding_spoils(monkeypatch):
     """The slope jumps by 1e-4 between neighbouring floats, and is zero at none of them."""
     problem = largepen.Problem(
-        lambda x: (1e12 * x[0] - 1) ** 2 / 2,
+        lambda x: min((1e12 * x[0] - 1) ** 2 / 2, 50.0),
         [3e-12],
-        gradient=lambda x: 1e12 * (1e12 * x - 1 + 5e-17),
+        gradient=lambda x: 1e12 * (1e12 * x - 1 + 5e-17) * (x < 11e-12),
         hessian=lambda x, y: [[1e24]],
     )
+    attempts, attempt = [], auto._attempt
+
+    def the_third_strays_to_the_plateau(run, method, point, *rest):
+        attempts.append(method)
+        return attempt(run, method, run.start_at(20 + point.x) if attempts[2:] else point, *rest)
+
+    monkeypatch.setattr(auto, "_attempt", the_third_strays_to_the_plateau)
     result = largepen.solve(problem, x_scale=1e-12)
     assert result.status is Status.STALLED and "from rounding" in result.message
-    assert not any("from x0" in note for note in result.notes)
+    assert len(attempts) == 3 and result.x == pytest.approx(1e-12, rel=1e-9, abs=0)
 
 
 def test_a_flat_spot_is_no_solution_once_the_iterates_are_far_below_it():

@@ -40,9 +40,12 @@ def solve_auto(run: Run, point: Point, y: Vector | None) -> Status:
     fruitless = Stall(FRUITLESS_ATTEMPTS, factor=0.5, least=first_error)
     fresh_starts: list[str] = []
     infeasible: list[Iterate] = []
+    rounded: Iterate | None = None  # a minimiser that only rounding keeps from the user's test
     handed_over = False
     for attempt in itertools.count():
         status, cut_short = _attempt(run, method, point, y, patience)
+        if rounded is not None and run.prefers(rounded):
+            return Status.STALLED
         if status not in FAILURES or run.at_round_off():
             return status
         assert run.best is not None and run.latest is not None
@@ -51,7 +54,7 @@ def solve_auto(run: Run, point: Point, y: Vector | None) -> Status:
         if attempt == 0:
             fresh_starts = [OTHER.get(method, "barrier"), *_rescuers(run, point)]
         if max(run.best.errors.scaled, run.best.errors.violation) <= run.options.tol:
-            fresh_starts = []  # only rounding is in the way, and they might end somewhere worse
+            rounded = run.best
         fruitless.observe(run.best.errors.worst, descended=cut_short)
         if not fresh_starts and (infeasible or fruitless.stalled):
             break

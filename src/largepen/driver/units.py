@@ -108,8 +108,10 @@ def has_outgrown_its_units(run: Run, x: Vector, disagreement: float) -> bool:
 
 def _better_exponents(run: Run, point: Point, disagreement: float) -> Vector | None:
     evidence = _evidence(run, point, curvature=True)
+    if (before := evidence.misfit(np.zeros(len(point.x)))) < disagreement:
+        return None
     exponents = evidence.best_exponents()
-    before, after = evidence.misfit(0 * exponents), evidence.misfit(exponents)
+    after = evidence.misfit(exponents)
     # Entries that are tiny by accident contradict each other, so that no units explain them.
     return None if before - after < max(disagreement, EXPLAINED * before) else exponents
 

@@ -262,10 +262,15 @@ class Run:
 
     def left_behind(self) -> bool:
         """Whether the best point fails the scaled test, and a later feasible one lies far lower."""
-        best, tol = self.best, self.options.tol
-        assert best is not None
-        gain = (best.fun - self._lowest_feasible) / max(1.0, abs(best.fun))
-        return best.errors.scaled > tol and gain > tol**0.5
+        assert self.best is not None
+        fails = self.best.errors.scaled > self.options.tol
+        return fails and self._is_far_above(self._lowest_feasible)
+
+    def prefers(self, earlier: Iterate) -> bool:
+        """Make an earlier iterate the best again if it is far lower, and say whether it was."""
+        if lower := self._is_far_above(earlier.fun):
+            self._best = self._latest = earlier
+        return lower
 
     def note(self, text: str) -> None:
         """Tell the user of a choice, and the reason for it."""
@@ -286,6 +291,10 @@ class Run:
     def violation_from_rounding(self, x: Vector) -> float:
         """The violation that round-off alone explains, far from the origin."""
         return self.options.tol + CANCELLATION * self.space.max_norm(x, self.derivatives.to_user(x))
+
+    def _is_far_above(self, fun: float) -> bool:
+        assert self.best is not None
+        return self.best.fun - fun > self.options.tol**0.5 * max(1.0, abs(self.best.fun))
 
     def _improves(self, new: Iterate) -> bool:
         old, tol = self.best, self.options.tol
