@@ -3,14 +3,12 @@
 import itertools
 import math
 
-import numpy as np
-
 from largepen.arrays import Vector
 from largepen.driver.choice import first_method
 from largepen.driver.registry import run_method
 from largepen.halt import Halt, Status
 from largepen.methods.infeasibility import has_objective
-from largepen.methods.run import Iterate, Run
+from largepen.methods.run import Iterate, Run, first_x
 from largepen.problem.model import Point
 from largepen.stalling import Stall
 
@@ -34,8 +32,7 @@ def solve_auto(run: Run, point: Point, y: Vector | None) -> Status:
         run.note("exact-penalty: complementarity conditions leave no interior to move in")
     else:
         method = first_method(run, point)
-    earlier, patience = run.options.warm_start, FIRST_PATIENCE
-    x0 = run.problem.x0 if earlier is None else np.array(earlier.x, float)
+    patience = FIRST_PATIENCE
     first_error = math.inf if run.best is None else run.best.errors.worst
     fruitless = Stall(FRUITLESS_ATTEMPTS, factor=0.5, least=first_error)
     fresh_starts: list[str] = []
@@ -64,7 +61,8 @@ def solve_auto(run: Run, point: Point, y: Vector | None) -> Status:
         if fresh_starts and attempt > 0:
             method, handed_over = fresh_starts.pop(0), False
             run.note(f"{told}: {method} starts again from x0")
-            point, y = run.start_at(run.derivatives.from_user(x0)), None
+            x0 = run.derivatives.from_user(first_x(run.problem, run.options))
+            point, y = run.start_at(x0), None
         else:
             onward = cut_short and (handed_over or attempt == 0)
             onward |= run.best.errors.violation > max(

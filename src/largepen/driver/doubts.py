@@ -12,6 +12,7 @@ import numpy as np
 from largepen.arrays import Mask, Vector
 from largepen.driver.rescaling import LEEWAY
 from largepen.linalg.matrices import Matrix, SparseMatrix
+from largepen.linalg.threads import kernel
 from largepen.methods.run import Iterate, Run
 from largepen.problem.approximation import Slopes
 from largepen.problem.box import inward
@@ -62,6 +63,17 @@ def is_confirmed(run: Run, point: Point, solution: Iterate, scaled: Model) -> bo
     return False
 
 
+@kernel
+def _find_suspects(
+    x: Vector, lower: Vector, upper: Vector, residual: Vector, negligible: Vector, gap: Vector,
+    suspect: Mask,
+) -> None:  # fmt: skip
+    """Set the gap to the bound that each residual pushes towards, and whether both matter."""
+    for j in range(len(x)):
+        gap[j] = x[j] - lower[j] if residual[j] > 0 else upper[j] - x[j]
+        suspect[j] = abs(residual[j]) > negligible[j] and gap[j] > 0
+
+
 class Doubts:
     """Which variables of a first-order point may still be far from their solution.
 
@@ -81,10 +93,11 @@ class Doubts:
         model, x, margin = point.model, point.x, SUSPECT * run.options.tol
         self._run, self.point, self._y = run, point, y
         self._residual = residual = point.lagrangian_gradient(y)
-        self._gap = gap = np.where(residual > 0, x - model.lower, model.upper - x)
         terms, noise = Slopes(point.gradient, point.jacobian).terms(y), self._noise()
         self._negligible = margin * terms + noise
-        suspect = (np.abs(residual) > self._negligible) & (gap > 0) & ~model.fixed
+        self._gap = gap = np.empty(model.n)
+        suspect = np.empty(model.n, bool)
+        _find_suspects(x, model.lower, model.upper, residual, self._negligible, gap, suspect)
         self.interior = self.trace = self.serious = np.zeros(model.n, bool)
         # With no slope at all, any feasible point is a solution.
         if not (run.space.count(suspect) and run.space.max_norm(point.gradient)):

@@ -8,7 +8,8 @@ import numpy as np
 
 from largepen.arrays import Vector
 from largepen.halt import Status
-from largepen.methods.run import Iterate, Run
+from largepen.linalg.threads import kernel
+from largepen.methods.run import Iterate, Run, first_x
 from largepen.output.storage import signature_of
 from largepen.problem.optimality import Errors
 from largepen.result import Result, Share
@@ -50,7 +51,8 @@ def result_of(
             detail = _worst_constraints(run, iterate)
     problem, comm = run.problem, run.problem.comm
     share = None if comm is None else Share(comm.rank, comm.size, problem.total_n, problem.total_m)
-    z, error = _bound_multipliers(run, iterate), math.inf
+    z, error = np.zeros(problem.n), math.inf
+    _set_bound_multipliers(iterate.x, problem.lower, problem.upper, iterate.residual, z)
     if status is Status.SOLVED:
         error = _objective_error(run, iterate, z)
         if error > run.options.tol * max(1.0, abs(iterate.fun)):
@@ -87,10 +89,9 @@ def result_of(
 
 def _unevaluated_start(run: Run) -> Iterate:
     problem, earlier = run.problem, run.options.warm_start
-    x, y = (problem.x0, np.zeros(problem.m)) if earlier is None else (earlier.x, earlier.y)
     return Iterate(
-        x=np.clip(x, problem.lower, problem.upper),
-        y=y,
+        x=np.clip(first_x(problem, run.options), problem.lower, problem.upper),
+        y=np.zeros(problem.m) if earlier is None else earlier.y,
         fun=math.nan,
         c=np.full(problem.m, math.nan),
         residual=np.zeros(problem.n),
@@ -101,25 +102,34 @@ def _unevaluated_start(run: Run) -> Iterate:
     )
 
 
-def _bound_multipliers(run: Run, iterate: Iterate) -> Vector:
+@kernel
+def _set_bound_multipliers(
+    x: Vector, lower: Vector, upper: Vector, residual: Vector, z: Vector
+) -> None:
     """What balances ``g + J^T y``, wherever a bound is near enough to hold it back."""
-    x, residual = iterate.x, iterate.residual
-    room = np.where(residual > 0, x - run.problem.lower, run.problem.upper - x)
-    return np.where(room < 1, -residual, 0.0)
+    for j in range(len(x)):
+        if (x[j] - lower[j] if residual[j] > 0 else upper[j] - x[j]) < 1:
+            z[j] = -residual[j]
 
 
 def _objective_error(run: Run, iterate: Iterate, z: Vector) -> float:
     """The duality gap: how much f would change if every multiplier's bound held exactly."""
     if iterate.matrices is not None:
         return iterate.matrices.gap
-    problem, gap = run.problem, 0.0
-    for multipliers, value, lower, upper in (
-        (z, iterate.x, problem.lower, problem.upper),
-        (iterate.y, iterate.c, problem.c_lower, problem.c_upper),
-    ):
-        room = np.where(multipliers > 0, upper, lower) - value
-        gap += run.space.dot(multipliers, np.where(np.isfinite(room), room, 0.0))
-    return abs(gap)
+    problem = run.problem
+    of_bounds = _priced_room(z, iterate.x, problem.lower, problem.upper)
+    of_rows = _priced_room(iterate.y, iterate.c, problem.c_lower, problem.c_upper)
+    return abs(run.space.sum(of_bounds + of_rows))
+
+
+@kernel
+def _priced_room(multipliers: Vector, values: Vector, lower: Vector, upper: Vector) -> float:
+    total = 0.0
+    for i in range(len(values)):
+        room = (upper[i] if multipliers[i] > 0 else lower[i]) - values[i]
+        if math.isfinite(room):
+            total += multipliers[i] * room
+    return total
 
 
 def _worst_constraints(run: Run, iterate: Iterate) -> str:

@@ -17,7 +17,7 @@ from largepen.driver.restarts import Doubtful, solve_with_restarts
 from largepen.driver.units import given_units, start_in_units
 from largepen.halt import Halt, Status
 from largepen.linalg.space import Space
-from largepen.methods.run import Iterate, Run
+from largepen.methods.run import Iterate, Run, first_x
 from largepen.options import Options
 from largepen.problem.conversion import as_vector
 from largepen.problem.evaluator import OutOfCalls
@@ -134,9 +134,8 @@ def _wraps_a_users_stop(error: RuntimeError) -> bool:
 
 def _starting_guess(problem: Problem, options: Options) -> tuple[Vector, Vector | None]:
     problem.refresh()
-    x, y = problem.x0, problem.y0
+    x, y = first_x(problem, options), problem.y0
     if (earlier := options.warm_start) is not None:
-        x = as_vector(earlier.x, "warm_start.x", problem.n)
         y = as_vector(earlier.y, "warm_start.y", problem.m)
     if options.y0 is not None:
         scalar = np.ndim(options.y0) == 0

@@ -13,6 +13,7 @@ from largepen.arrays import Indices, Vector
 from largepen.linalg.threads import kernel, split_range
 
 BATCH = 4
+_NO_FACTORS = np.zeros(0)
 
 
 @kernel
@@ -35,6 +36,29 @@ def _add_transposed_product(
         weight = w[row]
         for k in range(np.uint32(indptr[row]), np.uint32(indptr[row + 1])):
             out[np.uint32(indices[k])] += data[k] * weight
+
+
+@kernel
+def _multiply_both_ways(
+    indptr: Indices, indices: Indices, data: Vector, v: Vector, w: Vector, out: Vector, back: Vector
+) -> None:
+    for row in range(len(w)):
+        total, weight = 0.0, w[row]
+        for k in range(np.uint32(indptr[row]), np.uint32(indptr[row + 1])):
+            column = np.uint32(indices[k])
+            total += data[k] * v[column]
+            back[column] += data[k] * weight
+        out[row] = total
+
+
+@kernel
+def _scale_entries(
+    indptr: Indices, indices: Indices, data: Vector, rows: Vector, columns: Vector, out: Vector
+) -> None:
+    for row in range(len(indptr) - 1):
+        factor = rows[row] if len(rows) else 1.0
+        for k in range(np.uint32(indptr[row]), np.uint32(indptr[row + 1])):
+            out[k] = data[k] * (columns[np.uint32(indices[k])] if len(columns) else 1.0) * factor
 
 
 def same(a: Indices, b: Indices) -> bool:
@@ -94,10 +118,10 @@ class SparseMatrix:
 
     def scaled(self, rows: Vector | None = None, columns: Vector | None = None) -> "SparseMatrix":
         """``diag(rows) A diag(columns)``."""
-        data = self.data if columns is None else self.data * columns[self.indices]
-        return self.with_data(
-            data if rows is None else data * rows.repeat(self.indptr[1:] - self.indptr[:-1])
-        )
+        data = np.empty(len(self.data))
+        factors = (_NO_FACTORS if each is None else each for each in (rows, columns))
+        _scale_entries(self.indptr, self.indices, self.data, *factors, data)
+        return self.with_data(data)
 
     def magnitudes(self) -> "SparseMatrix":
         return self.with_data(np.abs(self.data))
@@ -126,6 +150,12 @@ class SparseMatrix:
         _add_transposed_product(self.indptr, self.indices, self.data, w, out)
         return out
 
+    def dot_and_tdot(self, v: Vector, w: Vector) -> tuple[Vector, Vector]:
+        """``A v`` and ``A^T w``, in one pass over the entries."""
+        out, back = np.empty(self.shape[0]), np.zeros(self.shape[1])
+        _multiply_both_ways(self.indptr, self.indices, self.data, v, w, out, back)
+        return out, back
+
 
 @dataclass(eq=False)
 class Operator:
@@ -139,6 +169,9 @@ class Operator:
     shape: tuple[int, int]
     batched: bool = False
     low_rank: "LowRank | None" = None  # the same matrix, if it was made in that form
+
+    def dot_and_tdot(self, v: Vector, w: Vector) -> tuple[Vector, Vector]:
+        return self.dot(v), self.tdot(w)
 
     def transpose(self) -> "Operator":
         return Operator(self.tdot, self.dot, (self.shape[1], self.shape[0]), self.batched)

@@ -21,8 +21,9 @@ def _dot(start: int, stop: int, a: Vector, b: Vector) -> float:
 
 
 @kernel
-def _max_norm(a: Vector) -> float:
-    """Without their sign, floats order as their bits do, NaN last; and that loop vectorises."""
+def local_max_norm(a: Vector) -> float:
+    """This rank's largest magnitude, or infinity for a NaN."""
+    # Without their sign, floats order as their bits do, NaN last; and that loop vectorises.
     largest = np.int64(0)
     for i in range(len(a)):
         largest = max(largest, np.float64(abs(a[i])).view(np.int64))
@@ -108,12 +109,14 @@ class Space:
 
     def max_norm(self, *vectors: Vector) -> float:
         """The largest magnitude in any of the vectors; infinite if one holds a NaN."""
-        return self.maxima(max(map(_max_norm, vectors)))[0]
+        return self.maxima(max(map(local_max_norm, vectors)))[0]
 
     def all_finite(self, *vectors: Vector) -> bool:
         return self.max_norm(*vectors) < math.inf
 
     def random(self, size: int, seed: int) -> Vector:
         """A reproducible vector with entries between 0.5 and 1 in size and of either sign."""
-        uniform = np.random.default_rng([seed, self.rank]).uniform(-0.5, 0.5, size)
-        return uniform + np.copysign(0.5, uniform)
+        values = np.random.default_rng([seed, self.rank]).random(size)
+        values -= 0.5
+        values += np.copysign(0.5, values)
+        return values

@@ -7,11 +7,11 @@ count, so that sums are rounded alike everywhere.
 
 import os
 import threading
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
 from contextvars import ContextVar
-from functools import partial
 from queue import SimpleQueue
 from typing import Any, TypeVar, cast
 
@@ -56,18 +56,24 @@ def split_range(function: Callable[..., Any], size: int, work: int, *arguments: 
     if work < 2 * MIN_WORK_PER_CHUNK:
         return [function(0, size, *arguments)]
     chunks = chunk_count(work)
-    workers = min(core_count(), chunks)
+    waiting, results = deque(range(chunks)), [None] * chunks
 
-    def share(worker: int) -> list[Any]:
-        mine = range(worker * chunks // workers, (worker + 1) * chunks // workers)
-        return [function(k * size // chunks, (k + 1) * size // chunks, *arguments) for k in mine]
+    def take_chunks() -> None:
+        """On a busy machine a thread may wake late, so each takes whichever chunk is next."""
+        while True:
+            try:
+                k = waiting.popleft()
+            except IndexError:
+                return
+            results[k] = function(k * size // chunks, (k + 1) * size // chunks, *arguments)
 
     if os.getpid() not in _pools:
         _pools[os.getpid()] = _Pool()
-    others = _pools[os.getpid()].start([partial(share, worker) for worker in range(1, workers)])
-    results = share(0)
-    for other in others:
-        results += other.result()
+    helpers = _pools[os.getpid()].start(take_chunks, min(core_count(), chunks) - 1)
+    take_chunks()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
     return results
 
 
@@ -78,18 +84,15 @@ class _Pool:
         self._jobs: SimpleQueue[tuple[Future[Any], Callable[[], Any]]] = SimpleQueue()
         self._size = 0
 
-    def start(self, tasks: list[Callable[[], Any]]) -> list[Future[Any]]:
-        """Where the system grants no thread, the tasks are done at once."""
+    def start(self, task: Callable[[], Any], count: int) -> list[Future[Any]]:
+        """Offer the task to that many threads, or to as many as the system grants."""
         with suppress(RuntimeError):
-            while self._size < len(tasks):
+            while self._size < count:
                 threading.Thread(target=self._serve, name="largepen", daemon=True).start()
                 self._size += 1
-        futures: list[Future[Any]] = [Future() for _ in tasks]
-        for job in zip(futures, tasks, strict=True):
-            if self._size:
-                self._jobs.put(job)
-            else:
-                _fulfil(*job)
+        futures: list[Future[Any]] = [Future() for _ in range(min(count, self._size))]
+        for future in futures:
+            self._jobs.put((future, task))
         return futures
 
     def _serve(self) -> None:
@@ -99,6 +102,7 @@ class _Pool:
 
 def _fulfil(future: Future[Any], task: Callable[[], Any]) -> None:
     try:
-        future.set_result(task())
+        if future.set_running_or_notify_cancel():
+            future.set_result(task())
     except BaseException as error:
         future.set_exception(error)

@@ -14,6 +14,7 @@ from largepen.linalg.multigrid import (
     SaddleMultigrid,
     Split,
     find_split,
+    front_width,
     paired_split,
 )
 from largepen.linalg.multigrid.preconditioner import StateAdjointInverse
@@ -28,6 +29,7 @@ BEATS_LDL = 3500, 50
 BEATS_CHOLESKY_CG = 100, 8
 BEATS_PLAIN_CG = 100, 0
 SHORTEST_STENCIL = 4  # entries in a row of a PDE, with its control
+NO_HINTS = PDEHints()
 
 
 def split_of(run: Run, point: Point, stored: bool) -> Split | None:
@@ -37,7 +39,7 @@ def split_of(run: Run, point: Point, stored: bool) -> Split | None:
     """
     model, structure = point.model, run.learner.structure
     jacobian = point.jacobian if structure is None else structure.first_jacobian or point.jacobian
-    hints = run.problem.pde or PDEHints()
+    hints = run.problem.pde or NO_HINTS
     equalities = model.c_lower == model.c_upper
     if hints.has_solver:
         return Split(hints.equation_indices(equalities), hints.state_indices(model.n))
@@ -59,10 +61,19 @@ def split_of(run: Run, point: Point, stored: bool) -> Split | None:
         fewest, narrowest = BEATS_LDL if run.options.linear_solver == "auto" else BEATS_CHOLESKY_CG
     if model.m < fewest or _stencil_count(jacobian, equalities) < fewest:
         return None
-    split = find_split(jacobian, equalities, ~model.fixed)
-    if split is None or len(split.states) < fewest or split.width < narrowest:
+    known = run.splits.setdefault(jacobian, {})
+    if narrowest not in known:
+        known[narrowest] = _wide_split(jacobian, equalities, ~model.fixed, narrowest)
+    split = known[narrowest]
+    return None if split is None or len(split.states) < fewest else split
+
+
+def _wide_split(jacobian: SparseMatrix, rows: Mask, free: Mask, narrowest: int) -> Split | None:
+    """A chain is ruled out first, for far less than a search costs."""
+    if narrowest and front_width(jacobian, rows) < narrowest:
         return None
-    return split
+    split = find_split(jacobian, rows, free)
+    return None if split is None or split.width < narrowest else split
 
 
 def note_unknown_pde(run: Run, point: Point) -> None:
@@ -83,7 +94,7 @@ def _stencil_count(jacobian: SparseMatrix, equalities: Mask) -> int:
 
 
 def preconditioner_for(run: Run, point: Point, split: Split) -> BlockPreconditioner:
-    model, hints = point.model, run.problem.pde or PDEHints()
+    model, hints = point.model, run.problem.pde or NO_HINTS
     row_scale, first_x = model.row_scale[split.equations], point.x
 
     def solves(shift: Vector) -> tuple[Solve, Solve]:

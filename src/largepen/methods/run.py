@@ -3,6 +3,8 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -22,6 +24,9 @@ from largepen.problem.problem import Problem
 from largepen.problem.scaling import scaled_start
 from largepen.problem.semidefinite.optimality import MatrixRecord
 from largepen.result import Iteration
+
+if TYPE_CHECKING:
+    from largepen.linalg.multigrid import Split
 
 UNBOUNDED_OBJECTIVE = -1e18
 CANCELLATION = 1e-12  # the error of c, relative to x
@@ -44,6 +49,12 @@ class Iterate:
     matrices: MatrixRecord | None = None
 
 
+def first_x(problem: Problem, options: Options) -> Vector:
+    """Where a solve begins, in the user's units."""
+    earlier = options.warm_start
+    return problem.x0 if earlier is None else as_vector(earlier.x, "warm_start.x", problem.n)
+
+
 class Run:
     """What the methods of one solve share.
 
@@ -55,6 +66,8 @@ class Run:
         Those of the objective and of the rows, at the latest iterate.
     first_hessian : SparseMatrix or None
         One of an earlier solve, which may serve for the first step from a warm start.
+    splits : mapping
+        For each Jacobian that still lives, the PDE found in it, by the least width asked for.
     observers : list of callable
         Each is called with this run after every recorded iterate.
     """
@@ -81,6 +94,7 @@ class Run:
         self._best: Iterate | None = None
         self.scales: tuple[float, Vector] | None = None
         self.first_hessian: SparseMatrix | None = None
+        self.splits: WeakKeyDictionary[SparseMatrix, dict[int, Split | None]] = WeakKeyDictionary()
         self._solution: Point | None = None  # the best point, if it passes the test
         self._left_solution = self._feasible = False
         self._plunge_scale = 0.0  # the objective's largest so far, up to 1; or its present one

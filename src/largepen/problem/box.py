@@ -9,6 +9,19 @@ BOUND_PUSH = 1e-2
 NEARBY = 0.1  # the relative distance of a point at which a function is unlikely to be special
 
 
+def projected(x: Vector, lower: Vector, upper: Vector) -> Vector:
+    """The nearest point in the box, in a new array. NaN stays."""
+    nearest = np.empty(len(x))
+    _project(x, lower, upper, nearest)
+    return nearest
+
+
+@kernel
+def _project(x: Vector, lower: Vector, upper: Vector, out: Vector) -> None:
+    for j in range(len(x)):
+        out[j] = lower[j] if x[j] < lower[j] else upper[j] if x[j] > upper[j] else x[j]
+
+
 def pushed_inside(x: Vector, lower: Vector, upper: Vector, push: float = BOUND_PUSH) -> Vector:
     """x, at least ``push * min(max(1, |bound|), width of the box)`` from each bound."""
     inside = np.array(x, float)

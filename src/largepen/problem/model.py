@@ -8,9 +8,9 @@ import numpy as np
 from largepen.arrays import Vector
 from largepen.halt import Halt, Status
 from largepen.linalg.matrices import LowRank, Matrix, Operator, SparseMatrix
-from largepen.linalg.space import Space
+from largepen.linalg.space import local_max_norm
 from largepen.problem.approximation import Slopes
-from largepen.problem.box import displaced, pushed_inside
+from largepen.problem.box import displaced, projected, pushed_inside
 from largepen.problem.derivatives import Derivatives
 
 
@@ -44,7 +44,7 @@ class Point:
     @cached_property
     def excess(self) -> Vector:
         """How far each constraint lies above (+) or below (-) its range."""
-        return self.c - np.minimum(np.maximum(self.c, self.model.c_lower), self.model.c_upper)
+        return self.c - projected(self.c, self.model.c_lower, self.model.c_upper)
 
     def release(self) -> None:
         """Free the derivatives' memory. They are evaluated again if anything asks for them."""
@@ -83,7 +83,7 @@ class Model:
 
     def project(self, x: Vector) -> Vector:
         """The nearest point within the bounds, in a new array."""
-        return np.minimum(np.maximum(x, self.lower), self.upper)
+        return projected(x, self.lower, self.upper)
 
     def evaluate(self, x: Vector) -> Point:
         """The point at the projection of x, so that rounding never takes a call out of bounds."""
@@ -164,6 +164,6 @@ def _scaled_finite(values: Vector, scale: float) -> Vector:
     """Scale in place."""
     if scale != 1:
         values *= scale
-    if not Space().all_finite(values):
+    if local_max_norm(values) == math.inf:
         values[~np.isfinite(values)] = 0.0
     return values

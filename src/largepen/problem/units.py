@@ -8,13 +8,15 @@ its solution, so the scaled problem stays the same.
 An operator has no entries. It counts by one row, of the norms of its columns.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from largepen.arrays import Vector
+from largepen.arrays import Indices, Vector
 from largepen.linalg.matrices import Matrix, SparseMatrix
-from largepen.linalg.space import Space
+from largepen.linalg.space import Space, local_dot
+from largepen.linalg.threads import kernel
 from largepen.problem.model import Point
 from largepen.problem.scaling import LARGEST_EXPONENT
 
@@ -111,42 +113,40 @@ class Evidence:
         """The s of least misfit, by reweighted least squares. Wild entries are then dropped."""
         s, plain = self._least_squares(np.zeros(len(self._free))), [e.weights for e in self._all]
         for _ in range(REWEIGHTINGS):
-            misfits = [np.abs(misfit) / OUTLIER for misfit in self._misfits(s, 1.0)]
+            misfits = [np.abs(misfit) / OUTLIER for misfit in self._misfits(s)]
             for each, weights, misfit in zip(self._all, plain, misfits, strict=True):
                 each.weights = weights / np.maximum(misfit, 1.0)
             s = self._least_squares(s)
-        for each, weights, misfit in zip(self._all, plain, self._misfits(s, 1.0), strict=True):
+        for each, weights, misfit in zip(self._all, plain, self._misfits(s), strict=True):
             each.weights = weights * (np.abs(misfit) < WILD)
         return np.clip(np.round(s), -LARGEST_EXPONENT, LARGEST_EXPONENT)
 
     def misfit(self, s: Vector) -> float:
         """The mean size of the equations' errors, which a few wild entries cannot sway."""
-        pairs = list(zip(self._all, self._misfits(s, 1.0), strict=True))
+        pairs = list(zip(self._all, self._misfits(s), strict=True))
         total, count = self._space.sums(
-            sum(float(each.weights @ np.abs(misfit)) for each, misfit in pairs),
+            sum(local_dot(each.weights, np.abs(misfit)) for each, misfit in pairs),
             sum(float(each.weights.sum()) for each, _ in pairs),
         )
         return total / (count or 1.0)
 
-    def _misfits(self, s: Vector, data: float) -> list[Vector]:
-        """The error of each equation at s and the best r, with the logarithms times `data`."""
-        j, h, m = self._j, self._h, self._j.shape[0]
-        anchors = [s + data * each.logs for each in self._anchors]
-        objective = [s + data * each.logs for each in self._objective]
-        objective.append(s[h.rows] + s[h.indices] + data * self._hessian.logs)
+    def _misfits(self, s: Vector) -> list[Vector]:
+        """The error of each equation at s and the best r."""
+        j, h = self._j, self._h
+        anchors = [s + each.logs for each in self._anchors]
+        objective = [s + each.logs for each in self._objective]
+        objective.append(s.repeat(np.diff(h.indptr)) + s.take(h.indices) + self._hessian.logs)
         *objective, hessian = self._centred(objective, [*self._objective, self._hessian])
-        columns = self._centred([s + data * each.logs for each in self._columns], self._columns)
-        entries, values = s[j.indices] + data * self._jacobian.logs, data * self._values.logs
-        weights = self._jacobian.weights
-        totals = np.bincount(j.rows, weights, m) + self._values.weights
-        sums = np.bincount(j.rows, weights * entries, m) + self._values.weights * values
-        means = sums / np.where(totals > 0, totals, 1.0)
-        return [*anchors, *objective, *columns, entries - means[j.rows], values - means, hessian]
+        columns = self._centred([s + each.logs for each in self._columns], self._columns)
+        entries, values = self._jacobian.logs.copy(), self._values.logs.copy()
+        weights = self._jacobian.weights, self._values.weights
+        _centre_rows(j.indptr, j.indices, s, *weights, entries, values)
+        return [*anchors, *objective, *columns, entries, values, hessian]
 
     def _centred(self, errors: list[Vector], equations: list[_Equations]) -> list[Vector]:
         """Less their mean, as one r serves them all."""
         total, count = self._space.sums(
-            sum(float(each.weights @ e) for each, e in zip(equations, errors, strict=True)),
+            sum(local_dot(each.weights, e) for each, e in zip(equations, errors, strict=True)),
             sum(float(each.weights.sum()) for each in equations),
         )
         return [e - total / (count or 1.0) for e in errors]
@@ -156,30 +156,72 @@ class Evidence:
         *own, entries, _, hessian = (
             each.weights * e for each, e in zip(self._all, errors, strict=True)
         )
-        n = len(self._free)
-        return (
-            np.sum(own, axis=0)
-            + np.bincount(self._j.indices, entries, n)
-            + 2 * np.bincount(self._h.indices, hessian, n)
+        j, h = self._j.with_data(entries), self._h.with_data(hessian)
+        return sum(own) + _column_sums(j) + 2 * _column_sums(h)
+
+    def _normal_matrix(self) -> tuple[Callable[[Vector], Vector], Vector]:
+        """The product with ``A^T W A`` once every r is eliminated, and a diagonal to go with it."""
+        space, ones = self._space, np.ones(len(self._free))
+        j, h = self._j.with_data(self._jacobian.weights), self._h.with_data(self._hessian.weights)
+        in_rows, in_hessian = j.dot(ones) + self._values.weights, _column_sums(h)
+        in_rows[in_rows == 0] = 1.0
+        objective, columns = (
+            sum((each.weights for each in group), 0 * ones)
+            for group in (self._objective, self._columns)
         )
+        counts = space.sums(float(objective.sum() + in_hessian.sum()), float(columns.sum()))
+        objective += 2 * in_hessian
+        anchors = sum(each.weights for each in self._anchors)
+        diagonal = anchors + objective + columns + _column_sums(j) + INERTIA
+
+        def product(p: Vector) -> Vector:
+            q = diagonal * p + 2 * h.dot(p) - j.tdot(j.dot(p) / in_rows)
+            totals = space.dots((objective, p), (columns, p))
+            for weights, total, count in zip((objective, columns), totals, counts, strict=True):
+                if count:
+                    q -= total / count * weights
+            return q
+
+        return product, diagonal
 
     def _least_squares(self, s: Vector) -> Vector:
         """CG on the normal equations, from s, with Jacobi's preconditioner."""
-        space = self._space
-        diagonal = self._gathered([np.ones(len(each.logs)) for each in self._all]) + INERTIA
-        residual = -self._gathered(self._misfits(s, 1.0)) - INERTIA * s
+        space, (product, diagonal) = self._space, self._normal_matrix()
+        residual = -self._gathered(self._misfits(s)) - INERTIA * s
         p = z = residual / diagonal
         rz = space.dot(residual, z)
         for _ in range(MOST_STEPS):
             if not space.max_norm(z) > ACCURACY:
                 break
-            q = self._gathered(self._misfits(p, 0.0)) + INERTIA * p
+            q = product(p)
             alpha = rz / space.dot(p, q)
             s, residual = s + alpha * p, residual - alpha * q
             z = residual / diagonal
             previous, rz = rz, space.dot(residual, z)
             p = z + (rz / previous) * p
         return s
+
+
+@kernel
+def _centre_rows(
+    indptr: Indices, indices: Indices, s: Vector, entry_weights: Vector, value_weights: Vector,
+    entries: Vector, values: Vector,
+) -> None:  # fmt: skip
+    """Add s to the entries of J. Then take each row's mean, its best r, off them and its value."""
+    for i in range(len(values)):
+        total = count = 0.0
+        for k in range(np.uint32(indptr[i]), np.uint32(indptr[i + 1])):
+            entries[k] += s[np.uint32(indices[k])]
+            total += entry_weights[k] * entries[k]
+            count += entry_weights[k]
+        mean = (total + value_weights[i] * values[i]) / (count + value_weights[i] or 1.0)
+        values[i] -= mean
+        for k in range(np.uint32(indptr[i]), np.uint32(indptr[i + 1])):
+            entries[k] -= mean
+
+
+def _column_sums(matrix: SparseMatrix) -> Vector:
+    return matrix.tdot(np.ones(matrix.shape[0]))
 
 
 def _row_norms(matrix: Matrix, wanted: np.ndarray, space: Space) -> Vector:

@@ -112,6 +112,15 @@ def _fill_rows(
     return state if poison == 0.0 else _NOT_FINITE
 
 
+@kernel
+def _join(rx: Vector, ry: Vector, weights: Vector, rhs: Vector) -> None:
+    n = len(rx)
+    for j in range(n):
+        rhs[j] = rx[j] if weights[j] else 0.0
+    for i in range(len(ry)):
+        rhs[n + i] = ry[i] if weights[n + i] else 0.0
+
+
 class Triangle:
     """The lower triangle by rows, each of which ends with its diagonal entry.
 
@@ -155,8 +164,8 @@ class Triangle:
         """Join the two parts, with zero where a row is held or dropped."""
         if len(rx) != self.n or len(ry) != self.m:
             raise ValueError(f"expected {self.n} and {self.m} entries, not {len(rx)} and {len(ry)}")
-        rhs = np.concatenate((rx, ry), dtype=float)
-        rhs[self.weights == 0.0] = 0.0
+        rhs = np.empty(self.order)
+        _join(rx, ry, self.weights, rhs)
         return rhs
 
     @property

@@ -7,6 +7,7 @@ from largepen.linalg.multigrid.preconditioner import BlockPreconditioner
 from largepen.linalg.multigrid.saddle import SaddleMultigrid
 from largepen.linalg.multigrid.solver import Effort, MultigridSolver
 from largepen.linalg.multigrid.split import Split, find_split, paired_split
+from largepen.linalg.multigrid.width import front_width
 
 __all__ = [
     "BlockPreconditioner",
@@ -18,5 +19,6 @@ __all__ = [
     "SaddleMultigrid",
     "Split",
     "find_split",
+    "front_width",
     "paired_split",
 ]

@@ -6,9 +6,10 @@ from largepen.arrays import Indices, Vector
 from largepen.linalg.matrices import Matrix, Operator, SparseMatrix
 from largepen.linalg.multigrid.pairing import Positions
 from largepen.linalg.space import Space
-from largepen.linalg.threads import kernel
+from largepen.linalg.threads import kernel, split_range
 
 DIAGONAL_PROBES = 4
+MOST_REMEMBERED = 2**24  # entries; a larger matrix is cut afresh each time, to spare the memory
 
 
 class Part:
@@ -38,6 +39,7 @@ class Block:
 
     def __init__(self, rows: Part, columns: Part) -> None:
         self._rows, self._columns = rows, columns
+        self._pattern: Indices | None = None  # of the matrices that the `_layout` is for
 
     def of(self, matrix: Matrix) -> Matrix:
         if isinstance(matrix, SparseMatrix):
@@ -50,26 +52,39 @@ class Block:
         )
 
     def stored(self, matrix: SparseMatrix) -> SparseMatrix:
-        """Cut afresh each time: a record of where the entries lie would be as large as they."""
         rows, columns = self._rows, self._columns
-        place = np.full(columns.whole, -1, np.int32)
-        place[columns.index] = np.arange(columns.size, dtype=np.int32)
-        arrays = matrix.indptr, matrix.indices, matrix.data
-        return SparseMatrix(*_cut(*arrays, rows.positions, place), (rows.size, columns.size))
+        if matrix.indices is self._pattern:
+            indptr, indices, sources = self._layout
+        else:
+            place = np.full(columns.whole, -1, np.int32)
+            place[columns.index] = np.arange(columns.size, dtype=np.int32)
+            indptr, indices, sources = _cut(matrix.indptr, matrix.indices, rows.positions, place)
+            if len(matrix.data) <= MOST_REMEMBERED:
+                self._pattern, self._layout = matrix.indices, (indptr, indices, sources)
+        data = np.empty(len(sources))
+        split_range(_gather, len(data), len(data), matrix.data, sources, data)
+        return SparseMatrix(indptr, indices, data, (rows.size, columns.size))
+
+
+@kernel
+def _gather(start: int, stop: int, data: Vector, sources: Indices, out: Vector) -> None:
+    for k in range(np.uint64(start), np.uint64(stop)):
+        out[k] = data[np.uint32(sources[k])]
 
 
 @kernel
 def _cut(
-    indptr: Indices, indices: Indices, data: Vector, rows: Indices, place: Indices
-) -> tuple[Indices, Indices, Vector]:
-    """The CSR arrays of some rows, with each column moved to its place, or dropped for -1."""
+    indptr: Indices, indices: Indices, rows: Indices, place: Indices
+) -> tuple[Indices, Indices, Indices]:
+    """The pattern of some rows, with each column moved to its place or dropped for -1, and where
+    each of its entries comes from."""
     starts = np.zeros(len(rows) + 1, np.int32)
     for i, row in enumerate(rows):
         count = starts[i]
         for entry in range(np.uint32(indptr[row]), np.uint32(indptr[row + 1])):
             count += place[np.uint32(indices[entry])] >= 0
         starts[i + 1] = count
-    columns, values = np.empty(starts[-1], np.int32), np.empty(starts[-1])
+    columns, sources = np.empty(starts[-1], np.int32), np.empty(starts[-1], np.int32)
     for i, row in enumerate(rows):
         end = starts[i]
         for entry in range(np.uint32(indptr[row]), np.uint32(indptr[row + 1])):
@@ -77,10 +92,10 @@ def _cut(
             if column >= 0:
                 end += 1
                 while at > starts[i] and columns[at - 1] > column:  # keeps the row sorted
-                    columns[at], values[at] = columns[at - 1], values[at - 1]
+                    columns[at], sources[at] = columns[at - 1], sources[at - 1]
                     at -= 1
-                columns[at], values[at] = column, data[entry]
-    return starts, columns, values
+                columns[at], sources[at] = column, entry
+    return starts, columns, sources
 
 
 def diagonal_of(matrix: Matrix, space: Space) -> Vector:

@@ -19,6 +19,7 @@ from largepen.linalg.threads import chunk_count, kernel, split_range
 COARSEST_SIZE = 300  # solved exactly, which copes with a few negative eigenvalues of K
 CONVECTIVE_DAMPING = 0.3  # or a sweep carries errors far downstream, where controls amplify them
 ROUND_OFF = 1e-12
+_ALL_ROWS = np.zeros(0, np.int32)
 
 Part = tuple[Indices, Indices, Vector, Vector]  # CSR arrays, with the entries of K and of K^T
 
@@ -54,7 +55,7 @@ class Level:
         self._lower, self._upper = part((offsets < 0) & ~across), part((offsets > 0) & ~across)
         crossing = part(across)
         starts = crossing[0]
-        self._border = np.flatnonzero(np.diff(starts))
+        self._border = np.flatnonzero(np.diff(starts)).astype(np.int32)
         self._across = np.append(starts[self._border], starts[-1:]), *crossing[1:]
         self.pivots = np.zeros((size, 3))
         self.rhs, self.x, self._spare = (np.zeros((size, 2)) for _ in range(3))
@@ -72,7 +73,7 @@ class Level:
 
     def residual(self) -> Vector:
         """Valid once after each `smooth`, which has done half of the work."""
-        split_range(_subtract, self.size, self._work, self._lower, self.x, self._spare)
+        split_range(_subtract, self.size, self._work, self._lower, _ALL_ROWS, self.x, self._spare)
         if len(self._border):
             self._subtract_across(self._spare)
         return self._spare
@@ -91,9 +92,8 @@ class Level:
         return None
 
     def _subtract_across(self, out: Vector) -> None:
-        rows = out[self._border]
-        split_range(_subtract, len(rows), len(self._across[1]), self._across, self.x, rows)
-        out[self._border] = rows
+        rows, work = self._border, len(self._across[1])
+        split_range(_subtract, len(rows), work, self._across, rows, self.x, out)
 
 
 def _on_one_pattern(operator: csr_array) -> Part:
@@ -157,12 +157,14 @@ def _sweep(
 
 
 @kernel
-def _subtract(start: int, stop: int, part: Part, x: Vector, out: Vector) -> None:
+def _subtract(start: int, stop: int, part: Part, rows: Indices, x: Vector, out: Vector) -> None:
+    """Take the product with a part off `out`. The part has only those `rows`, if any are given."""
     indptr, indices, forward, transposed = part
     for i in range(np.uint32(start), np.uint32(stop)):
-        r, s = out[i, 0], out[i, 1]
+        row = np.uint32(rows[i] if len(rows) else i)
+        r, s = out[row, 0], out[row, 1]
         for entry in range(np.uint32(indptr[i]), np.uint32(indptr[i + 1])):
             j = np.uint32(indices[entry])
             r -= transposed[entry] * x[j, 1]
             s -= forward[entry] * x[j, 0]
-        out[i, 0], out[i, 1] = r, s
+        out[row, 0], out[row, 1] = r, s

@@ -140,9 +140,9 @@ class MultigridSolver:
     def _multiply(self, scaled: Vector) -> Vector:
         v = scaled / self._scale
         dx, dy = v[: self._n], v[self._n :]
-        pull, stretch = self._hessian.dot(dx), self._jacobian.dot(dx)
+        pull, (stretch, push) = self._hessian.dot(dx), self._jacobian.dot_and_tdot(dx, dy)
         _multiply_add(self._d, 1.0, dx, pull)
-        dx += self._jacobian.tdot(dy)
+        dx += push
         _multiply_add(self._e, -1.0, dy, stretch)
         return v
 

@@ -28,11 +28,13 @@ class Transfer:
         up = self._up.to_scipy()
         return up.T.tocsr() @ (operator @ up)
 
-    def lumped(self, *diagonals: Vector) -> list[Vector]:
+    def lumped(self, a: Vector, b: Vector, c: Vector) -> list[Vector]:
+        """Three diagonal matrices on the coarse grid."""
         if self._lumping is not None:
-            return [self._lumping.dot(diagonal) for diagonal in diagonals]
-        constant = self._up.dot(np.ones(self._up.shape[1]))
-        return [self._up.tdot(diagonal * constant) for diagonal in diagonals]
+            return [self._lumping.dot(diagonal) for diagonal in (a, b, c)]
+        coarse = np.zeros((3, self._up.shape[1]))
+        _add_row_sums(self._up.indptr, self._up.indices, self._up.data, a, b, c, coarse)
+        return list(coarse)
 
     def restrict(self, fine: Vector, coarse: Vector) -> None:
         coarse.fill(0.0)
@@ -41,6 +43,22 @@ class Transfer:
     def add_interpolated(self, coarse: Vector, fine: Vector) -> None:
         arrays = self._up.indptr, self._up.indices, self._up.data
         split_range(_add_product, len(fine), 2 * len(self._up.data), *arrays, coarse, fine)
+
+
+@kernel
+def _add_row_sums(
+    indptr: Indices, indices: Indices, data: Vector, a: Vector, b: Vector, c: Vector, out: Vector
+) -> None:
+    """Of ``P^T diag(a) P``, and of the same for b and c."""
+    for i in range(len(a)):
+        entries, total = range(np.uint32(indptr[i]), np.uint32(indptr[i + 1])), 0.0
+        for entry in entries:
+            total += data[entry]
+        for entry in entries:
+            j = np.uint32(indices[entry])
+            out[0, j] += data[entry] * (a[i] * total)
+            out[1, j] += data[entry] * (b[i] * total)
+            out[2, j] += data[entry] * (c[i] * total)
 
 
 @kernel

@@ -28,6 +28,14 @@ def _colour_columns(
     return colours
 
 
+@kernel
+def _read_colour(
+    places: Indices, rows: Indices, columns: Indices, steps: Vector, product: Vector, data: Vector
+) -> None:
+    for k in places:
+        data[k] = product[rows[k]] / (steps[columns[k]] or np.inf)
+
+
 class Colouring:
     """A plan to read the `wanted` rows of a pattern.
 
@@ -56,8 +64,7 @@ class Colouring:
         if (stale & ~self._long).any():
             products = probe.products(self._colours == colour for colour in range(self.count))
             for places, product in zip(self._places, products, strict=True):
-                steps = probe.steps[pattern.indices[places]]
-                data[places] = product[pattern.rows[places]] / np.where(steps, steps, np.inf)
+                _read_colour(places, pattern.rows, pattern.indices, probe.steps, product, data)
         long = np.flatnonzero(stale & self._long)
         for index, row in zip(long, probe.rows(long), strict=True):
             own = slice(pattern.indptr[index], pattern.indptr[index + 1])

@@ -61,11 +61,12 @@ class ModelInverse:
         if negatives:
             raise NotConvex("the model is indefinite")
 
-    def solve(self, rx: Vector, ry: Vector) -> tuple[Vector, Vector]:
+    def solve(self, rx: Vector, ry: Vector, tolerance: float = TOLERANCE) -> tuple[Vector, Vector]:
+        """A looser `tolerance` is heeded only without a border, which would magnify the error."""
         sparse_ry = ry[: self._sparse_rows]
-        dx, dy = self._solve_sparse(rx, sparse_ry)
         if not self._blocks:
-            return dx, dy
+            return self._solve_sparse(rx, sparse_ry, tolerance)
+        dx, _ = self._solve_sparse(rx, sparse_ry)
         pull = self._mix @ self._space.total(np.concatenate([v @ dx for v in self._blocks]))
         if (rows := self._rows) is not None:
             last = slice(len(pull) - len(rows.vectors), None)
@@ -103,9 +104,11 @@ class ModelInverse:
         self.factors.prepare(hessian, jacobian, d, e)
         return 0
 
-    def _solve_sparse(self, rx: Vector, ry: Vector) -> tuple[Vector, Vector]:
+    def _solve_sparse(
+        self, rx: Vector, ry: Vector, tolerance: float = TOLERANCE
+    ) -> tuple[Vector, Vector]:
         if self._reciprocal is None:
-            return self.factors.solve(rx, ry, TOLERANCE)
+            return self.factors.solve(rx, ry, tolerance)
         return self._reciprocal * rx, ry
 
     def _prepare_border(self, signs: Vector) -> int:
@@ -130,13 +133,15 @@ class ModelInverse:
 def _gram(blocks: list[np.ndarray], weights: Vector) -> np.ndarray:
     """``V diag(weights) V^T``, for the blocks stacked."""
     size = sum(map(len, blocks))
-    total = np.zeros((size, size))
+    total, room = np.zeros((size, size)), np.empty(size * min(COLUMNS, len(weights)))
+    ends = np.cumsum([len(v) for v in blocks[:-1]], dtype=int)
     for sign in (1.0, -1.0):
         roots = np.sqrt(np.maximum(sign * weights, 0.0))
         for start in range(0, len(weights), COLUMNS):
             part = slice(start, start + COLUMNS)
             if roots[part].any():
-                scaled = np.concatenate([v[:, part] for v in blocks])
-                scaled *= roots[part]
+                scaled = room[: size * len(roots[part])].reshape(size, len(roots[part]))
+                for v, rows in zip(blocks, np.split(scaled, ends), strict=True):
+                    np.multiply(v[:, part], roots[part], out=rows)
                 total += sign * (scaled @ scaled.T)
     return total

@@ -90,7 +90,9 @@ class JacobianSketch:
         self._space, self._jacobian, self.account = space, jacobian, Account()
         m, n = jacobian.shape
         self._most = most_vectors(int(space.sum(m + n)))
-        self._vectors, self._images = np.empty((0, n)), np.empty((0, m))
+        # Pages that are never written take no memory.
+        self._room = [np.empty((max(self._most, FIRST_SIZE) + BLOCK, size)) for size in (n, m)]
+        self._store(0, np.empty((0, n)), np.empty((0, m)))
         self._seed, self._stale = 0, False
         samples = self._samples(np.ones(m), FIRST_SIZE)
         self.useful = effective_rank(space.total(samples @ samples.T)) <= self._most
@@ -100,12 +102,13 @@ class JacobianSketch:
     def of(self, jacobian: Operator, weights: Vector, diagonal: float) -> Span:
         """The sketch, grown until that has cost as many products as CG is then expected to.
 
+        The next call may overwrite its arrays.
         CG takes steps in proportion to the root of the tail over a typical `diagonal`.
         """
         if jacobian is not self._jacobian:
             self._jacobian, self._stale = jacobian, self._differs(jacobian)
         if self._stale and self.account.pays_for(len(self._vectors)):
-            self._images, self._stale = self._images_of(self._vectors), False
+            self._images[:], self._stale = self._images_of(self._vectors), False
         spent, tail = 0, self._tail(weights)
         while (spent := spent + 2 * BLOCK) < PRODUCTS_PER_ROOT * math.sqrt(tail / diagonal):
             if spent > 2 * self._most:
@@ -120,7 +123,12 @@ class JacobianSketch:
         """Make room, by keeping the directions that J stretches most under these weights."""
         _, turns = np.linalg.eigh(self._space.total((self._images * weights) @ self._images.T))
         heaviest = turns[:, -count:].T
-        self._vectors, self._images = heaviest @ self._vectors, heaviest @ self._images
+        self._store(0, heaviest @ self._vectors, heaviest @ self._images)
+
+    def _store(self, first: int, vectors: np.ndarray, images: np.ndarray) -> None:
+        """Replace the directions from `first` on."""
+        self._vectors, self._images = (room[: first + len(vectors)] for room in self._room)
+        self._vectors[first:], self._images[first:] = vectors, images
 
     def _images_of(self, vectors: np.ndarray) -> np.ndarray:
         return stacked(self._jacobian.dot_each(vectors), len(vectors), self._jacobian.shape[0])
@@ -136,12 +144,14 @@ class JacobianSketch:
         return vectors - self._space.total(vectors @ self._vectors.T) @ self._vectors
 
     def _extend(self, new: np.ndarray) -> None:
-        for _ in range(2):  # once is not enough for orthogonality
-            squares, turns = np.linalg.eigh(self._space.total(new @ new.T))
-            kept = squares > INDEPENDENT**2 * squares.max(initial=0.0)
-            new = self._outside((turns[:, kept] / np.sqrt(squares[kept])).T @ new)
-        self._vectors = np.concatenate([self._vectors, new])
-        self._images = np.concatenate([self._images, self._images_of(new)])
+        """Add `_samples`. They have been projected once, which is not enough for orthogonality."""
+        new = self._orthonormal(self._outside(self._orthonormal(new)))
+        self._store(len(self._vectors), new, self._images_of(new))
+
+    def _orthonormal(self, vectors: np.ndarray) -> np.ndarray:
+        squares, turns = np.linalg.eigh(self._space.total(vectors @ vectors.T))
+        kept = squares > INDEPENDENT**2 * squares.max(initial=0.0)
+        return (turns[:, kept] / np.sqrt(squares[kept])).T @ vectors
 
     def _tail(self, weights: Vector) -> float:
         """A Rayleigh quotient, after half a step of the power method."""

@@ -12,6 +12,7 @@ from largepen.arrays import Vector
 from largepen.linalg.augmented import Abilities, NotConvex, SolverUnfit, Work
 from largepen.linalg.matrices import Matrix, Operator
 from largepen.linalg.probing.budget import most_vectors
+from largepen.linalg.probing.inverse import TOLERANCE
 from largepen.linalg.probing.structure import Structure
 from largepen.linalg.space import Space
 
@@ -44,15 +45,19 @@ class ModelSolver:
         self._hessian, self._jacobian, self._n = hessian, jacobian, len(d)
         diagonal = np.concatenate((d, -e))
         self._weights = 1 / np.sqrt(1 + np.abs(diagonal))  # offsets a barrier's huge diagonal
-        self._diagonal = np.where(self._weights > 0, diagonal, 0.0)
+        self._absent = np.flatnonzero(~(self._weights > 0))
+        self._diagonal, self._divisors = diagonal, self._weights.copy()
+        self._diagonal[self._absent], self._divisors[self._absent] = 0.0, 1.0
 
     def solve(self, rx: Vector, ry: Vector, tolerance: float) -> tuple[Vector, Vector]:
-        residual = np.where(self._weights > 0, self._weights * np.concatenate((rx, ry)), 0.0)
+        residual = np.concatenate((rx, ry))
+        residual[self._absent] = 0.0
+        residual *= self._weights
         size = self._space.norm(residual)
         if not size < math.inf:
             raise NotConvex("the right-hand side is not finite")
         if self._structure.verified:
-            solution = self._refine(residual, size, tolerance * size)
+            solution = self._refine(residual, size, tolerance)
             return solution[: self._n], solution[self._n :]
         solution, left = self._gcr(residual, size, tolerance * size)
         if not left <= max(tolerance, USABLE_ERROR) * size:
@@ -66,12 +71,12 @@ class ModelSolver:
             raise NotConvex("the step has negative curvature")
         return dx, dy
 
-    def _refine(self, residual: Vector, size: float, goal: float) -> Vector:
+    def _refine(self, residual: Vector, size: float, tolerance: float) -> Vector:
         """Richardson's iteration, for an exact model. It ends where rounding has the last word."""
-        solution, previous = np.zeros(len(residual)), math.inf
+        solution, previous, goal = np.zeros(len(residual)), math.inf, tolerance * size
         while size > goal:
-            direction, image = self._step(residual)
-            residual = residual - image
+            direction, image = self._step(residual, tolerance)
+            residual -= image
             size = self._space.norm(residual)
             if not size <= previous / 2:
                 break
@@ -103,12 +108,12 @@ class ModelSolver:
         self._structure.charge(len(found))
         return solution, size
 
-    def _step(self, residual: Vector) -> tuple[Vector, Vector]:
+    def _step(self, residual: Vector, tolerance: float = TOLERANCE) -> tuple[Vector, Vector]:
         """The model's answer to a weighted residual, and its weighted product."""
         self._space.poll()
         self._work.cg_iterations += 1
-        plain = residual / np.where(self._weights > 0, self._weights, 1.0)
-        direction = np.concatenate(self._inverse.solve(plain[: self._n], plain[self._n :]))
+        plain = residual / self._divisors
+        direction = np.concatenate(self._inverse.solve(*np.split(plain, [self._n]), tolerance))
         return direction, self._weighted_product(direction)
 
     def _weighted_product(self, v: Vector) -> Vector:

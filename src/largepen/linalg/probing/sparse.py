@@ -3,12 +3,28 @@
 import numpy as np
 import scipy.sparse
 
-from largepen.arrays import Mask, Vector
+from largepen.arrays import Indices, Mask, Vector
 from largepen.linalg.ldl.assembly import GrowingPattern
 from largepen.linalg.matrices import SparseMatrix
 from largepen.linalg.probing.colouring import Colouring
 from largepen.linalg.probing.probe import Noise, Probe
 from largepen.linalg.probing.search import MARGIN, find_entries, unseen
+from largepen.linalg.space import local_max_norm
+from largepen.linalg.threads import kernel
+
+
+@kernel
+def _compare_rows(
+    indptr: Indices, indices: Indices, data: Vector, v: Vector, product: Vector, error: Vector,
+    size: Vector,
+) -> None:  # fmt: skip
+    for row in range(len(product)):
+        total = terms = 0.0
+        for k in range(np.uint32(indptr[row]), np.uint32(indptr[row + 1])):
+            term = data[k] * v[np.uint32(indices[k])]
+            total += term
+            terms += abs(term)
+        error[row], size[row] = abs(product[row] - total), terms
 
 
 class SparseReader:
@@ -50,7 +66,11 @@ class SparseReader:
     def read(self, probe: Probe, searches: bool = True) -> SparseMatrix:
         """The operator's entries. If none has changed, this is the very matrix of the last call."""
         product = self._random_product(probe)
-        error, size = self._verify(probe, product, self._stale_rows(probe, product))
+        error, size = self._misfit(probe, product)
+        if (stale := self._stale_rows(probe, error, size)).any():
+            self._read_rows(probe, stale)
+            error, size = self._misfit(probe, product)
+        self._verify(probe, error, size)
         self._failures += searches and not self.verified
         if self._failures > self._patience:
             self._search_again(probe, error, size)
@@ -58,12 +78,15 @@ class SparseReader:
 
     def read_all(self, probe: Probe) -> SparseMatrix:
         """Every entry afresh, which is more accurate than what a search leaves."""
-        self._verify(probe, self._random_product(probe), np.ones(self.matrix.shape[0], bool))
+        product = self._random_product(probe)
+        if self.matrix.shape[0]:
+            self._read_rows(probe, np.ones(self.matrix.shape[0], bool))
+        self._verify(probe, *self._misfit(probe, product))
         self._plan = None
         return self.matrix
 
     def is_unchanged(self, probe: Probe) -> bool:
-        return not self._stale_rows(probe, self._random_product(probe)).any()
+        return not self._stale_rows(probe, *self._misfit(probe, self._random_product(probe))).any()
 
     def accept(self, matrix: SparseMatrix) -> None:
         """Take entries that were found in another way, and add their places to the pattern."""
@@ -76,17 +99,14 @@ class SparseReader:
             self._weights = probe.weights(0)
         return next(probe.products([self._weights]))
 
-    def _stale_rows(self, probe: Probe, product: Vector) -> Mask:
-        error, size = self._misfit(probe, product)
+    def _stale_rows(self, probe: Probe, error: Vector, size: Vector) -> Mask:
         return ~(error <= self.noise.of(probe, MARGIN * size))
 
-    def _verify(self, probe: Probe, product: Vector, stale: Mask) -> tuple[Vector, Vector]:
-        """Read the stale rows, and hold the matrix to the product."""
-        if stale.any():
-            self._read_rows(probe, stale)
-        error, size = self._misfit(probe, product)
-        self.verified = bool((error <= unseen(probe, self.noise, size)).all())
-        return error, size
+    def _verify(self, probe: Probe, error: Vector, size: Vector) -> Mask:
+        """Set `verified`, and return the rows that the matrix explains."""
+        sound = error <= unseen(probe, self.noise, size)
+        self.verified = bool(sound.all())
+        return sound
 
     def _read_rows(self, probe: Probe, stale: Mask) -> None:
         plan = self._plan
@@ -95,14 +115,18 @@ class SparseReader:
             # A new plan costs more than it could save on a few rows that have yet to change.
             wanted = wanted | (2 * wanted.sum() > len(wanted) and probe.has_rows)
             self._plan = plan = Colouring(self.matrix, wanted, probe.has_rows)
-        data = np.nan_to_num(self.matrix.data)
+        data = self.matrix.data.copy()
+        if local_max_norm(data) == np.inf:
+            np.nan_to_num(data, copy=False)
         plan.read(probe, stale, data)
         self.matrix = self.matrix.with_data(data)
 
     def _misfit(self, probe: Probe, product: Vector) -> tuple[Vector, Vector]:
         """How far each row of the matrix is from explaining the product, and its terms' size."""
         matrix, v = self.matrix, probe.steps * self._weights
-        return np.abs(product - matrix.dot(v)), matrix.magnitudes().dot(np.abs(v))
+        error, size = np.empty(len(product)), np.empty(len(product))
+        _compare_rows(matrix.indptr, matrix.indices, matrix.data, v, product, error, size)
+        return error, size
 
     def _search_again(self, probe: Probe, error: Vector, size: Vector) -> None:
         """Blame the noise or else the pattern. After a search in vain, wait ever longer."""
@@ -110,8 +134,7 @@ class SparseReader:
         noise, sizes = Noise.measure(probe)
         if np.isfinite(sizes).all():
             self.noise = noise._replace(excess=self.noise.excess)
-        sound = error <= unseen(probe, self.noise, size)
-        self.verified = bool(sound.all())
+        sound = self._verify(probe, error, size)
         known = SparseMatrix.from_scipy(scipy.sparse.diags_array(1.0 * sound) @ before.to_scipy())
         if not self.verified and (found := find_entries(probe, self.noise, sizes, known)):
             self.accept(found[0])

@@ -21,6 +21,8 @@ class Bounds:
     ----------
     inequalities : ndarray
         The rows that have a slack.
+    free_rows : ndarray of bool
+        The rows with no finite bound, whose y stays zero.
     column, sign : ndarray
         The entry of v that each bound is on, and 1 for a lower bound or -1 for an upper one.
     count, multiplier_count : int
@@ -29,20 +31,18 @@ class Bounds:
 
     def __init__(self, model: Model, tol: float) -> None:
         self.model, self.space = model, model.space
-        self.inequalities = rows = np.flatnonzero(model.c_lower < model.c_upper).astype(np.int32)
-        self.free_rows = np.isinf(model.c_lower) & np.isinf(model.c_upper)  # their y stays zero
-        margin = NEGLIGIBLE * tol * np.minimum(model.row_scale[rows], 1.0)
-        self.s_lower, self.s_upper = model.c_lower[rows] - margin, model.c_upper[rows] + margin
-        lower = np.concatenate([model.lower, self.s_lower])
-        upper = np.concatenate([model.upper, self.s_upper])
-        self.size, self.sides = len(lower), kernels.sides_of(lower, upper, DAMPING)
+        rows, self.free_rows, self.s_lower, self.s_upper, self.sides = kernels.slacks_and_sides(
+            model.lower, model.upper, model.c_lower, model.c_upper, model.row_scale,
+            NEGLIGIBLE * tol, DAMPING,
+        )  # fmt: skip
+        self.inequalities, self.size = rows, model.n + len(rows)
         self.column, self.sign, _, self.damping = self.sides
         count, m, slacks = self.space.sums(len(self.sign), model.m, len(rows))
         self.count, self.multiplier_count, self.has_slacks = int(count), int(count + m), slacks > 0
 
     def gaps(self, x: Vector, s: Vector) -> Vector:
-        gap, ones = np.empty(len(self.sign)), np.ones(len(self.sign))
-        kernels.move_gaps(self.sides, x, s, ones, ones, 0.0, gap)
+        gap = np.ones(len(self.sign))
+        kernels.move_gaps(self.sides, x, s, gap, gap, 0.0, gap)
         return gap
 
     def force(self, z: Vector) -> Vector:

@@ -20,22 +20,55 @@ Sides = tuple[Indices, Vector, Vector, Vector]  # each bound's column, sign, off
 
 
 @kernel
-def sides_of(lower: Vector, upper: Vector, pull: float) -> Sides:
-    """The finite lower bounds and then the upper ones. `pull` damps those that stand alone."""
+def slacks_and_sides(
+    x_lower: Vector, x_upper: Vector, c_lower: Vector, c_upper: Vector, row_scale: Vector,
+    margin: float, pull: float,
+) -> tuple[Indices, Mask, Vector, Vector, Sides]:  # fmt: skip
+    """The rows with a slack, the free rows, the slacks' ranges, and the finite bounds on v.
+
+    The ranges are widened by `margin`, in the stricter of the scaled and the user's units. Lower
+    bounds come before upper ones, and `pull` damps those that stand alone.
+    """
+    n, slacks, free = len(x_lower), 0, np.empty(len(c_lower), np.bool_)
+    for i in range(len(free)):
+        free[i] = math.isinf(c_lower[i]) and math.isinf(c_upper[i])
+        slacks += c_lower[i] < c_upper[i]
+    rows, s_lower, s_upper, k = np.empty(slacks, np.int32), np.empty(slacks), np.empty(slacks), 0
+    for i in range(len(free)):
+        if c_lower[i] < c_upper[i]:
+            extra = margin * min(row_scale[i], 1.0)
+            rows[k], s_lower[k], s_upper[k] = i, c_lower[i] - extra, c_upper[i] + extra
+            k += 1
     count = 0
-    for j in range(len(lower)):
-        if lower[j] < upper[j]:
-            count += (lower[j] > -math.inf) + (upper[j] < math.inf)
+    for lower, upper in ((x_lower, x_upper), (s_lower, s_upper)):
+        for j in range(len(lower)):
+            if lower[j] < upper[j]:
+                count += (lower[j] > -math.inf) + (upper[j] < math.inf)
     column: Any = np.empty(count, np.uint32)  # unsigned, which spares numba a test of the sign
     sign, offset, damping, k = np.empty(count), np.empty(count), np.empty(count), 0
     for side in (1.0, -1.0):
-        for j in range(len(lower)):
-            bound = lower[j] if side > 0 else -upper[j]
-            if bound > -math.inf and lower[j] < upper[j]:
+        for j in range(n + slacks):
+            low, high = (x_lower[j], x_upper[j]) if j < n else (s_lower[j - n], s_upper[j - n])
+            bound = low if side > 0 else -high
+            if bound > -math.inf and low < high:
                 column[k], sign[k], offset[k] = j, side, bound
-                damping[k] = pull if math.isinf(upper[j] - lower[j]) else 0.0
+                damping[k] = pull if math.isinf(high - low) else 0.0
                 k += 1
-    return column, sign, offset, damping
+    return rows, free, s_lower, s_upper, (column, sign, offset, damping)
+
+
+@kernel
+def balance(
+    sides: Sides, rows: Indices, force: Vector, y: Vector, gap: Vector, low: float, high: float,
+    z: Vector,
+) -> None:  # fmt: skip
+    """Set the z that balances y and the `force` on x, with each ``gap * z`` kept in a range."""
+    column, sign, _, _ = sides
+    n = len(force)
+    for k in range(len(z)):
+        j = column[k]
+        wanted = sign[k] * (force[j] if j < n else -y[rows[j - n]])
+        z[k] = min(max(wanted, low / gap[k]), high / gap[k])
 
 
 @kernel

@@ -9,6 +9,7 @@ from largepen.arrays import Vector
 from largepen.halt import Halt, Status
 from largepen.linalg.augmented import AugmentedSolver, NotConvex
 from largepen.linalg.matrices import LowRank, Matrix, Operator, SparseMatrix
+from largepen.methods.barrier import kernels
 from largepen.methods.barrier.interior import Bounds, Interior
 from largepen.methods.barrier.newton import NewtonSystem
 from largepen.methods.barrier.path import CentralPath
@@ -73,10 +74,11 @@ def warm_start(bounds: Bounds, point: Point, y: Vector, z: Vector | None) -> Int
     y = np.where(bounds.free_rows, 0.0, y)
     residual = point.lagrangian_gradient(y)
     push = min(BOUND_PUSH, max(kkt_errors(point, y, residual).scaled, LEAST_PUSH))
-    force = np.concatenate([residual if z is None else -z, -y[bounds.inequalities]])
+    # A given z says which bounds are active, so the others may start nearer to zero.
+    force, least = (residual, push**1.5) if z is None else (-z, push**3.5)
     point, s, gap = _inside(bounds, point, push)
-    central = push ** (1.5 if z is None else 3.5) / gap  # a given z says which bounds are active
-    z = np.clip(bounds.sign * force[bounds.column], central, OFF_CENTRE * push / gap)
+    z = np.empty(len(gap))
+    kernels.balance(bounds.sides, bounds.inequalities, force, y, gap, least, OFF_CENTRE * push, z)
     return Interior(bounds, point, s, y, gap, z)
 
 
