@@ -148,6 +148,16 @@ def test_work_is_done_where_no_thread_can_be_started(monkeypatch):
     assert np.concatenate(threads.split_range(np.arange, 8, 10**7)).tolist() == list(range(8))
 
 
+def test_no_work_waits_for_a_thread_that_is_late(monkeypatch):
+    pool, release = threads._Pool(), threading.Event()
+    monkeypatch.setattr(threads, "_pools", {os.getpid(): pool})
+    monkeypatch.setattr(threads, "core_count", lambda: 2)
+    (busy,) = pool.start(lambda: release.wait(30), 1)
+    done_by = threads.split_range(lambda *_: threading.current_thread(), 8, 10**7)
+    release.set()
+    assert done_by == [threading.current_thread()] * 8 and busy.result()
+
+
 def test_after_the_warm_up_other_solves_need_no_new_kernel():
     script = """
 import largepen
@@ -160,6 +170,7 @@ before = loaded()
 for name, size in (("spins", {"n": 300}), ("isotonic", {"n": 300}), ("control3d", {"k": 8})):
     for options in ({}, {"linear_solver": "cg"}, {"method": "bcl"}):
         largepen.solve(largepen.gallery.load(name, **size), max_iterations=30, **options)
+largepen.solve(largepen.Problem(lambda x: (x[0] / 1e8 - 1) ** 2 + (1e8 * x[1]) ** 2, [3e8, 1e-8]))
 assert loaded() == before, loaded() - before
 """
     assert "kernels compiled" in run_script(script)

@@ -61,7 +61,6 @@ def reference():
 def assert_matches_the_reference(result):
     assert result.success, result.message
     assert result.fun == pytest.approx(reference().fun, rel=1e-6)
-    # A user's solver cannot run the coupled cycle, which halves the reference's steps.
     assert result.cg_iterations <= 2.5 * reference().cg_iterations
 
 

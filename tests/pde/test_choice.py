@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from pde_support import dirichlet_control, linear_control, rebuilt, shuffled
+from scipy.sparse.linalg import aslinearoperator
 from support import assert_solved
 
 import largepen
@@ -11,12 +12,59 @@ from largepen.gallery import pde
 from largepen.gallery.pde.grid import Grid
 from largepen.linalg.ldl import DirectSolver, factorization
 from largepen.linalg.matrices import SparseMatrix
-from largepen.linalg.multigrid import find_split
+from largepen.linalg.multigrid import find_split, front_width
+from largepen.methods import pde_structure
 
 
 def split_of(jacobian):
     m, n = jacobian.shape
     return find_split(SparseMatrix.from_scipy(jacobian), np.ones(m, bool), np.ones(n, bool))
+
+
+@pytest.fixture
+def searches(monkeypatch):
+    calls = []
+
+    def counted(*arguments, **keywords):
+        calls.append(arguments)
+        return find_split(*arguments, **keywords)
+
+    monkeypatch.setattr(pde_structure, "find_split", counted)
+    return calls
+
+
+@pytest.mark.parametrize(
+    "problem", [pde.control2d(40), shuffled(pde.control2d(40))[0], pde.control3d(12)]
+)
+def test_the_quick_width_of_a_grid_is_no_less_than_the_true_one(problem):
+    jacobian = problem.jacobian(problem.x0)
+    quick = front_width(SparseMatrix.from_scipy(jacobian), np.ones(problem.m, bool))
+    true = split_of(jacobian).width
+    assert true <= quick <= 4 * true
+
+
+def test_a_chain_with_a_shared_parameter_is_not_searched_for_states(searches):
+    m = 5000
+    line = sp.diags_array([-1.0, 2.5, -1.0], offsets=[-1, 0, 1], shape=(m, m))
+    jacobian = sp.hstack([line, sp.eye_array(m), np.ones((m, 1))], format="csr")
+    problem = largepen.Problem(
+        lambda x: x @ x / 2,
+        np.zeros(2 * m + 1),
+        gradient=lambda x: x,
+        constraints=lambda x: jacobian @ x - 1,
+        jacobian=lambda x: jacobian,
+        hessian=lambda x, y: sp.eye_array(len(x)),
+    )
+    result = largepen.solve(problem)
+    assert result.success and result.linear_solver == "ldl" and not searches
+
+
+def test_a_pde_behind_operators_is_searched_for_once(searches):
+    grid = pde.control2d(64)
+    problem = rebuilt(grid, jacobian=lambda x: aslinearoperator(grid.jacobian(x)))
+    result = largepen.solve(problem)
+    assert result.success and any("multigrid" in note for note in result.notes)
+    assert len(searches) == 1
 
 
 def helmholtz(k):

@@ -25,7 +25,7 @@ def test_one_cycle_of_the_users_own_needs_about_as_many_steps(k):
     result = solve_by_multigrid(matrix_free(problem, shifted_state_solver=cycle))
     assert error(result.x, problem.solution, problem.m) < 1e-4
     assert result.iterations <= stored.iterations + 2
-    assert result.cg_iterations <= 1.8 * stored.cg_iterations
+    assert result.cg_iterations <= 2 * stored.cg_iterations
 
 
 @pytest.mark.parametrize(

@@ -9,15 +9,20 @@ from largepen.gallery import pde
 from largepen.gallery.pde.grid import Grid
 from largepen.linalg import threads
 from largepen.linalg.augmented import NotConvex, Work
+from largepen.linalg.ldl import DirectSolver
 from largepen.linalg.matrices import SparseMatrix
 from largepen.linalg.multigrid import (
     BlockPreconditioner,
     CoupledMultigrid,
     Effort,
     MultigridSolver,
+    Renumbered,
+    Renumbering,
     Split,
     hierarchy,
+    is_scattered,
 )
+from largepen.linalg.multigrid.blocks import Block, Part
 from largepen.linalg.multigrid.gmres import gmres
 from largepen.linalg.space import Space
 
@@ -135,3 +140,37 @@ def test_gallery_derivatives_match_differences(name):
 def test_bad_gallery_parameters(bad):
     with pytest.raises(ValueError, match=f"{next(iter(bad))} must be"):
         pde.control2d(**bad)
+
+
+def test_a_block_follows_new_values_and_a_new_pattern():
+    rows, columns = np.array([4, 0, 2]), np.array([5, 1, 3, 0])
+    block = Block(Part(rows, 6), Part(columns, 7))
+    first, other = (
+        SparseMatrix.from_scipy(sp.random_array((6, 7), density=0.6, random_state=seed))
+        for seed in (0, 1)
+    )
+    for matrix in (first, first.with_data(first.data + 1), other, first):
+        cut = block.of(matrix).to_scipy()
+        assert cut.has_sorted_indices
+        assert (cut.toarray() == matrix.to_scipy().toarray()[np.ix_(rows, columns)]).all()
+
+
+def test_renumbering_brings_neighbours_together_and_changes_no_solution():
+    random = np.random.default_rng(0)
+    rows, columns = random.permutation(M), random.permutation(2 * M)
+    jacobian = sp.hstack([LAPLACIAN, sp.eye_array(M)], format="csr")[rows][:, columns]
+    split = Split(np.argsort(rows), np.argsort(columns)[:M])
+    stored = SparseMatrix.from_scipy(jacobian)
+    numbers = Renumbering(stored, split)
+    assert is_scattered(split) and not is_scattered(numbers.split)
+    assert (columns[numbers.columns.positions] == np.arange(2 * M)).all()
+    sizes = random.uniform(1, 2, 2 * M)
+    mass, none = numbers.masses((sp.diags_array(sizes, format="csr"), None))
+    assert none is None and (mass.diagonal() == sizes[np.argsort(columns)]).all()
+
+    system = SparseMatrix.diagonal(sizes), stored, random.random(2 * M), random.random(M)
+    rx, ry, steps = random.random(2 * M), random.random(M), []
+    for solver in (DirectSolver(Work()), Renumbered(DirectSolver(Work()), numbers)):
+        solver.prepare(*system)
+        steps.append(np.concatenate(solver.solve(rx, ry, 1e-10)))
+    assert steps[1] == pytest.approx(steps[0], abs=1e-8)

@@ -5,12 +5,14 @@ import pytest
 from planted import BIG, SMALL, circle, planted, quadratic
 from support import kkt_error
 
+from largepen import gallery
 from largepen.linalg.space import Space
 from largepen.problem.derivatives import Derivatives
 from largepen.problem.evaluator import Evaluator
 from largepen.problem.model import pushed_inside
 from largepen.problem.optimality import kkt_errors
 from largepen.problem.scaling import scaled_start
+from largepen.problem.units import INERTIA, Evidence
 
 
 def start(case, scale=True):
@@ -86,3 +88,18 @@ def test_only_the_right_multipliers_pass():
     assert errors_at(point, SMALL.y).worst < 1e-14
     assert errors_at(point, -SMALL.y).optimality > 0.1
     assert errors_at(point, SMALL.y * np.nan).worst == np.inf
+
+
+@pytest.mark.parametrize("stored", [True, False])
+def test_the_normal_matrix_of_the_units_is_the_derivative_of_their_residual(stored):
+    problem = gallery.load("power_flow", k=3)
+    derivatives = Derivatives(Evaluator(problem, Space()), "auto")
+    point = scaled_start(derivatives, problem.x0, objective=True, rows=True)
+    hessian = point.model.hessian(point, np.ones(point.model.m))
+    if not stored:
+        point.jacobian, hessian = point.jacobian.operator, hessian.operator
+    evidence = Evidence(point, point, hessian, point.x)
+    p = Space().random(len(point.x), seed=0)
+    there, here = (evidence._gathered(evidence._misfits(s)) for s in (p, 0 * p))
+    product, _ = evidence._normal_matrix()
+    assert product(p) == pytest.approx(there - here + INERTIA * p, abs=1e-10)

@@ -54,7 +54,9 @@ def run_warm_up(arguments: Namespace) -> bool:
 
 
 def _use_the_interfaces() -> None:
-    """Differences by groups of columns, a large block, and the Hessian of a nonlinear group."""
+    """Raw units, differences by groups of columns, a large block, and a nonlinear group."""
+    sizes = np.array([1e-9, 1e9])
+    largepen.solve(largepen.Problem(lambda x: np.sum((x / sizes - 1) ** 2), 2 * sizes))
     unit = NonlinearConstraint(np.square, 1.0, 1.0, finite_diff_jac_sparsity=np.eye(2))
     largepen.minimize(np.sum, [-2.0, -2.0], constraints=unit)
     wide = [np.ones((LARGE_ORDER,) * 2), np.eye(LARGE_ORDER)]

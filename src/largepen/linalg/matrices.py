@@ -119,8 +119,8 @@ class SparseMatrix:
     def scaled(self, rows: Vector | None = None, columns: Vector | None = None) -> "SparseMatrix":
         """``diag(rows) A diag(columns)``."""
         data = np.empty(len(self.data))
-        factors = (_NO_FACTORS if each is None else each for each in (rows, columns))
-        _scale_entries(self.indptr, self.indices, self.data, *factors, data)
+        left, right = (_NO_FACTORS if each is None else each for each in (rows, columns))
+        _scale_entries(self.indptr, self.indices, self.data, left, right, data)
         return self.with_data(data)
 
     def magnitudes(self) -> "SparseMatrix":

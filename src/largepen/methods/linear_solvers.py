@@ -10,12 +10,12 @@ from largepen.linalg.cg.condensed import CondensedSolver
 from largepen.linalg.ldl import DirectSolver, Fill
 from largepen.linalg.ldl.factorization import require_memory
 from largepen.linalg.matrices import Matrix, SparseMatrix
-from largepen.linalg.multigrid import Effort, MultigridSolver, Split
+from largepen.linalg.multigrid import Effort, Split
 from largepen.linalg.probing.preconditioners import preconditioner_on
 from largepen.linalg.probing.solver import ModelSolver
 from largepen.linalg.probing.structure import Kind, Structure
 from largepen.methods.handover import Apprentice, Guarded
-from largepen.methods.pde_structure import note_unknown_pde, preconditioner_for, split_of
+from largepen.methods.pde_structure import entries_for, multigrid_solver, note_unknown_pde, split_of
 from largepen.methods.run import Run
 from largepen.problem.model import Model, Point
 
@@ -147,11 +147,8 @@ class _GuardedMultigrid(Guarded):
     def __init__(self, run: Run, point: Point, split: Split, can_factorise: bool) -> None:
         self._fixed = point.model.fixed
         self._can_factorise = can_factorise and split.width <= WIDEST_GRID
-        structure = run.learner.structure
-        self._entries = (lambda h, j: (h, j)) if structure is None else structure.entries
-        preconditioner = preconditioner_for(run, point, split)
-        solver = MultigridSolver(run.space, run.work, preconditioner, self._effort, self._entries)
-        super().__init__(run, solver, self._rescuer)
+        self._entries = entries_for(run)
+        super().__init__(run, multigrid_solver(run, point, split, self._effort), self._rescuer)
         states, size = map(int, run.space.sums(len(split.states), point.model.n))
         self._hinted = run.problem.pde is not None and run.problem.pde.has_solver
         means = "your state solver" if self._hinted else "multigrid"

@@ -5,16 +5,22 @@ from collections.abc import Callable
 import numpy as np
 
 from largepen.arrays import Mask, Vector
-from largepen.linalg.matrices import SparseMatrix
+from largepen.linalg.augmented import AugmentedSolver
+from largepen.linalg.matrices import Matrix, SparseMatrix
 from largepen.linalg.multigrid import (
     BlockPreconditioner,
     CoupledMultigrid,
+    Effort,
     Geometry,
     MatchedSolves,
+    MultigridSolver,
+    Renumbered,
+    Renumbering,
     SaddleMultigrid,
     Split,
     find_split,
     front_width,
+    is_scattered,
     paired_split,
 )
 from largepen.linalg.multigrid.preconditioner import StateAdjointInverse
@@ -93,7 +99,29 @@ def _stencil_count(jacobian: SparseMatrix, equalities: Mask) -> int:
     return int(np.count_nonzero(np.diff(jacobian.indptr)[equalities] >= SHORTEST_STENCIL))
 
 
-def preconditioner_for(run: Run, point: Point, split: Split) -> BlockPreconditioner:
+def multigrid_solver(
+    run: Run, point: Point, split: Split, effort: Callable[[], Effort]
+) -> AugmentedSolver:
+    """GMRES with the block preconditioner. Stored matrices are renumbered if that pays."""
+    model, structure, jacobian = point.model, run.learner.structure, point.jacobian
+    masses = (run.problem.pde or NO_HINTS).masses(model.n, model.m)
+    inverse, numbers = _inverse_for(run, point, split), None
+    stored = structure is None and not run.space.distributed
+    if stored and isinstance(jacobian, SparseMatrix) and is_scattered(split):
+        numbers = Renumbering(jacobian, split)
+        split, masses = numbers.split, numbers.masses(masses)
+    preconditioner = BlockPreconditioner(run.space, (model.m, model.n), split, inverse, masses)
+    solver = MultigridSolver(run.space, run.work, preconditioner, effort, entries_for(run))
+    return solver if numbers is None else Renumbered(solver, numbers)
+
+
+def entries_for(run: Run) -> Callable[[Matrix, Matrix], tuple[Matrix, Matrix]]:
+    """Gives H and J, each as a stored matrix if products have shown it to be sparse."""
+    structure = run.learner.structure
+    return (lambda h, j: (h, j)) if structure is None else structure.entries
+
+
+def _inverse_for(run: Run, point: Point, split: Split) -> StateAdjointInverse:
     model, hints = point.model, run.problem.pde or NO_HINTS
     row_scale, first_x = model.row_scale[split.equations], point.x
 
@@ -104,10 +132,8 @@ def preconditioner_for(run: Run, point: Point, split: Split) -> BlockPreconditio
         return hints.solves_at(x, shift)
 
     geometry = Geometry(*hints.geometry(model.n, split.states))
-    inverse: StateAdjointInverse = CoupledMultigrid(row_scale, geometry)
-    if split.pressures:
-        inverse = SaddleMultigrid(row_scale, split.pressures, geometry)
     if hints.has_solver:
-        inverse = MatchedSolves(run.space, solves, hints.state_solver is None, row_scale)
-    masses = hints.masses(model.n, model.m)
-    return BlockPreconditioner(run.space, (model.m, model.n), split, inverse, masses)
+        return MatchedSolves(run.space, solves, hints.state_solver is None, row_scale)
+    if split.pressures:
+        return SaddleMultigrid(row_scale, split.pressures, geometry)
+    return CoupledMultigrid(row_scale, geometry)

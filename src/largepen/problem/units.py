@@ -135,7 +135,8 @@ class Evidence:
         j, h = self._j, self._h
         anchors = [s + each.logs for each in self._anchors]
         objective = [s + each.logs for each in self._objective]
-        objective.append(s.repeat(np.diff(h.indptr)) + s.take(h.indices) + self._hessian.logs)
+        objective.append(self._hessian.logs.copy())
+        _add_both_units(h.indptr, h.indices, s, objective[-1])
         *objective, hessian = self._centred(objective, [*self._objective, self._hessian])
         columns = self._centred([s + each.logs for each in self._columns], self._columns)
         entries, values = self._jacobian.logs.copy(), self._values.logs.copy()
@@ -157,16 +158,16 @@ class Evidence:
             each.weights * e for each, e in zip(self._all, errors, strict=True)
         )
         j, h = self._j.with_data(entries), self._h.with_data(hessian)
-        return sum(own) + _column_sums(j) + 2 * _column_sums(h)
+        return sum(own) + _column_sums(j) + 2 * _row_sums(h)
 
     def _normal_matrix(self) -> tuple[Callable[[Vector], Vector], Vector]:
         """The product with ``A^T W A`` once every r is eliminated, and a diagonal to go with it."""
-        space, ones = self._space, np.ones(len(self._free))
+        space, zeros = self._space, np.zeros(len(self._free))
         j, h = self._j.with_data(self._jacobian.weights), self._h.with_data(self._hessian.weights)
-        in_rows, in_hessian = j.dot(ones) + self._values.weights, _column_sums(h)
+        in_rows, in_hessian = _row_sums(j) + self._values.weights, _row_sums(h)
         in_rows[in_rows == 0] = 1.0
         objective, columns = (
-            sum((each.weights for each in group), 0 * ones)
+            sum((each.weights for each in group), zeros)
             for group in (self._objective, self._columns)
         )
         counts = space.sums(float(objective.sum() + in_hessian.sum()), float(columns.sum()))
@@ -175,7 +176,8 @@ class Evidence:
         diagonal = anchors + objective + columns + _column_sums(j) + INERTIA
 
         def product(p: Vector) -> Vector:
-            q = diagonal * p + 2 * h.dot(p) - j.tdot(j.dot(p) / in_rows)
+            q = diagonal * p + 2 * h.dot(p)
+            _subtract_row_means(j.indptr, j.indices, j.data, in_rows, p, q)
             totals = space.dots((objective, p), (columns, p))
             for weights, total, count in zip((objective, columns), totals, counts, strict=True):
                 if count:
@@ -218,6 +220,31 @@ def _centre_rows(
         values[i] -= mean
         for k in range(np.uint32(indptr[i]), np.uint32(indptr[i + 1])):
             entries[k] -= mean
+
+
+@kernel
+def _add_both_units(indptr: Indices, indices: Indices, s: Vector, entries: Vector) -> None:
+    for i in range(len(s)):
+        for k in range(np.uint32(indptr[i]), np.uint32(indptr[i + 1])):
+            entries[k] += s[i] + s[np.uint32(indices[k])]
+
+
+@kernel
+def _subtract_row_means(
+    indptr: Indices, indices: Indices, weights: Vector, totals: Vector, p: Vector, q: Vector
+) -> None:
+    """``q -= W^T (W p / totals)``, while each row is in the cache."""
+    for i in range(len(totals)):
+        row, mean = range(np.uint32(indptr[i]), np.uint32(indptr[i + 1])), 0.0
+        for k in row:
+            mean += weights[k] * p[np.uint32(indices[k])]
+        mean /= totals[i]
+        for k in row:
+            q[np.uint32(indices[k])] -= weights[k] * mean
+
+
+def _row_sums(matrix: SparseMatrix) -> Vector:
+    return np.asarray(matrix.to_scipy().sum(axis=1))
 
 
 def _column_sums(matrix: SparseMatrix) -> Vector:

@@ -40,6 +40,7 @@ class Block:
     def __init__(self, rows: Part, columns: Part) -> None:
         self._rows, self._columns = rows, columns
         self._pattern: Indices | None = None  # of the matrices that the `_layout` is for
+        self._layout: tuple[Indices, Indices, Indices]
 
     def of(self, matrix: Matrix) -> Matrix:
         if isinstance(matrix, SparseMatrix):

@@ -14,11 +14,11 @@ def front_width(jacobian: SparseMatrix, rows: Mask) -> float:
     Rows are neighbours if they share a variable, so on a grid this exceeds `Split.width`.
     """
     columns = jacobian.to_scipy().astype(bool).tocsc()
-    by_column = (np.asarray(a, np.int32) for a in (columns.indptr, columns.indices))
+    starts, members = (np.asarray(a, np.int32) for a in (columns.indptr, columns.indices))
     waiting = rows & (np.diff(jacobian.indptr) <= LONGEST_STENCIL)
     unseen = np.diff(columns.indptr) <= LONGEST_STENCIL
     queue = np.empty(np.count_nonzero(waiting), np.int32)
-    squares = _search(jacobian.indptr, jacobian.indices, *by_column, waiting, unseen, queue)
+    squares = _search(jacobian.indptr, jacobian.indices, starts, members, waiting, unseen, queue)
     return squares / max(len(queue), 1)
 
 

@@ -112,8 +112,8 @@ class ModelSolver:
         """The model's answer to a weighted residual, and its weighted product."""
         self._space.poll()
         self._work.cg_iterations += 1
-        plain = residual / self._divisors
-        direction = np.concatenate(self._inverse.solve(*np.split(plain, [self._n]), tolerance))
+        rx, ry = np.split(residual / self._divisors, [self._n])
+        direction = np.concatenate(self._inverse.solve(rx, ry, tolerance))
         return direction, self._weighted_product(direction)
 
     def _weighted_product(self, v: Vector) -> Vector:

@@ -18,8 +18,8 @@ TAU_FLOOR = 1e-3  # of the residual: were tau to fall much sooner, the iterates 
 FREE_CUTS = 0.02, 0.2  # the range of tau over the mean of gap * z, after a full step
 CENTRINGS = 2  # of one step, which bring every gap * z within a factor GROWTH of tau
 # Relative errors of a step, which iterative solvers heed.
-LOOSE_TOLERANCE, TOLERANCE = 1e-3, 1e-4
-FORCING = 0.03  # the corrector's error, beside the share of the complementarity that it leaves
+LOOSE_TOLERANCE, TOLERANCE = 1e-2, 1e-4
+FORCING = 0.1  # the corrector's error, beside the share of the complementarity that it leaves
 
 
 def predict_and_correct(path: CentralPath, after_full_step: bool) -> tuple[Direction, Vector]:
@@ -31,7 +31,9 @@ def predict_and_correct(path: CentralPath, after_full_step: bool) -> tuple[Direc
     affine = newton.direction(target, here.residual, PREDICTOR_TOLERANCE)
     path.affine_length = path.space.norm(affine.x)
     path.tau = tau = _next_tau(path, affine, after_full_step)
-    tolerance = min(max(FORCING * tau / here.dual.mean_product, TOLERANCE), LOOSE_TOLERANCE)
+    # The rule for tau takes an exact solver at its word, so only the others may be looser.
+    loosest = TOLERANCE if newton.solver.abilities.exact else LOOSE_TOLERANCE
+    tolerance = min(max(FORCING * tau / here.dual.mean_product, TOLERANCE), loosest)
 
     def is_better(step: Direction, rival: Direction) -> bool:
         turned_uphill = step.slope(tau) > 0 > affine.slope(tau)
