@@ -71,9 +71,14 @@ class NewtonSystem:
         self._shifted_in_a_row = self._shifted_in_a_row + 1 if self.delta else 0
         return found
 
-    def direction(self, target: Vector, residual: Vector, tolerance: float) -> Direction:
-        """The step towards ``gap * z = target`` that removes `residual` from the constraints."""
-        here, bounds, curvature = self._here, self.bounds, self._curvature
+    def direction(
+        self, target: Vector, residual: Vector, tolerance: float, start: Interior | None = None
+    ) -> Direction:
+        """The step towards ``gap * z = target`` that removes `residual` from the constraints.
+
+        It is from the system's own point, unless another `start` is given.
+        """
+        here, bounds, curvature = start or self._here, self.bounds, self._curvature
         point, n, rows = here.point, len(here.point.x), bounds.inequalities
         rv, ry = self._right_hand_side(here, target, residual)
         dx, dy = self.solver.solve(rv[:n], ry, tolerance)

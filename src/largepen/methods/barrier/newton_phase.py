@@ -12,6 +12,7 @@ from largepen.methods.barrier.filter import Acceptance
 from largepen.methods.barrier.interior import Interior
 from largepen.methods.barrier.line_search import Search, backtrack
 from largepen.methods.barrier.path import CentralPath
+from largepen.methods.barrier.repeats import repeated
 from largepen.methods.barrier.start import FIRST_SIGMA
 from largepen.methods.penalties import GROWTH, MAX_PENALTY, PRICE_LIMITS, REAL_DECREASE, RUNAWAY
 from largepen.methods.run import ROUND_OFF
@@ -67,6 +68,8 @@ def _step(path: CentralPath, acceptance: Acceptance, last: _Pace) -> tuple[Inter
     if not found:
         return None
     (new, length), (longest, dual_length) = found, step.longest()
+    if length == 1 and not path.only_feasibility:
+        new = repeated(path, new, acceptance)
     acceptance.remember(new, length)
     left = path.sigma * path.space.max_norm(step.y)
     return new, _Pace(
