@@ -16,6 +16,7 @@ from largepen.driver.registry import run_method
 from largepen.driver.restarts import Doubtful, solve_with_restarts
 from largepen.driver.units import given_units, start_in_units
 from largepen.halt import Halt, Status
+from largepen.interrupts import handling_ctrl_c, interrupt_outside_compiler
 from largepen.linalg.space import Space
 from largepen.methods.run import Iterate, Run, first_x
 from largepen.options import Options
@@ -94,7 +95,8 @@ def solve(problem: Problem, **options: Any) -> Result:
         return solve_on_ranks(problem, options, _starting_guess, _solve_from)
     settings = Options.from_keywords(options)
     guess = _starting_guess(problem, settings)
-    return _solve_from(problem, settings, Space(settings.time_limit), guess)
+    with handling_ctrl_c(interrupt_outside_compiler):
+        return _solve_from(problem, settings, Space(settings.time_limit), guess)
 
 
 def _solve_from(

@@ -8,18 +8,18 @@ import faulthandler
 import math
 import os
 import pickle
-import signal
 import threading
 import time
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
 from largepen.halt import Halt, Status
+from largepen.interrupts import handling_ctrl_c
 from largepen.linalg.compiling import clock
 from largepen.linalg.space import Space
 from largepen.mpi.communication import channels_of
@@ -104,18 +104,9 @@ class DistributedSpace(Space):
         if failed[0]:
             raise self._shared_failure()
 
-    @contextmanager
-    def deferring_interrupts(self) -> Iterator[None]:
+    def deferring_interrupts(self) -> AbstractContextManager[None]:
         """A block in which Ctrl-C on any rank makes a later `poll` halt on all of them."""
-        in_main = threading.current_thread() is threading.main_thread()
-        if not in_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-            yield
-            return
-        signal.signal(signal.SIGINT, lambda *_: setattr(self, "_signalled", True))
-        try:
-            yield
-        finally:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
+        return handling_ctrl_c(lambda *_: setattr(self, "_signalled", True))
 
     def _reduce(self, shares: tuple[float, ...], operation: Any) -> tuple[float, ...]:
         flags = clock() > self.deadline, self._signalled, self._failure is not None
