@@ -1,6 +1,7 @@
 """The cycle, GMRES and the augmented solver, against dense algebra."""
 
 import numpy as np
+import pyamg
 import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
@@ -19,11 +20,13 @@ from largepen.linalg.multigrid import (
     Renumbered,
     Renumbering,
     Split,
+    classical,
     hierarchy,
     is_scattered,
 )
 from largepen.linalg.multigrid.blocks import Block, Part
 from largepen.linalg.multigrid.gmres import gmres
+from largepen.linalg.multigrid.smoothing import Level
 from largepen.linalg.space import Space
 
 LAPLACIAN = Grid(40, 2).laplacian()
@@ -72,12 +75,35 @@ def test_a_cycle_in_chunks_is_the_same_on_any_number_of_threads(monkeypatch):
     [(LAPLACIAN + 500 * sp.eye_array(M), False), (1.5 * LAPLACIAN, False), (3 * LAPLACIAN, True)],
 )
 def test_the_interpolation_is_kept_until_it_is_stale(monkeypatch, changed, coarsens):
-    cycle, calls, coarsen = cycle_for(LAPLACIAN, 0.0), [], hierarchy._interpolation
-    monkeypatch.setattr(hierarchy, "_interpolation", lambda a: calls.append(1) or coarsen(a))
+    cycle, calls, coarsen = cycle_for(LAPLACIAN, 0.0), [], classical.interpolation
+    monkeypatch.setattr(classical, "interpolation", lambda a: calls.append(1) or coarsen(a))
     cycle.update(SparseMatrix.from_scipy(changed), np.zeros(M), np.zeros(M))
     y = Grid(40, 2).wave(1, 1)
     assert np.linalg.norm(cycle.solve(0 * y, changed @ y)[0] - y) < 0.1 * np.linalg.norm(y)
     assert bool(calls) == coarsens
+
+
+@pytest.mark.parametrize("spread", [0.0, 2.0])
+def test_the_interpolation_is_that_of_pyamgs_own_solver(spread):
+    weights = sp.diags_array(np.exp(spread * noise(M)))
+    operator = sp.csr_array(weights @ LAPLACIAN @ weights + 0.01 * LAPLACIAN @ LAPLACIAN / M)
+    operator.sort_indices()
+    strength = "classical", {"theta": classical.STRONG, "norm": "min"}
+    theirs = pyamg.ruge_stuben_solver(operator.copy(), strength, ("RS", {"second_pass": True}))
+    assert abs(classical.interpolation(operator) - theirs.levels[0].P).max() < 1e-12
+
+
+def test_the_residual_after_a_sweep_in_chunks_is_exact(monkeypatch):
+    monkeypatch.setattr(threads, "MIN_WORK_PER_CHUNK", 1000)
+    operator = sp.csr_array(LAPLACIAN + 50 * sp.eye_array(M, k=45))
+    level, rhs = Level(operator), noise((M, 2))
+    level.pivots[:] = np.column_stack((np.ones(M), level.diagonal, np.full(M, 3.0)))
+    level.rhs[:], level.x[:] = rhs, noise((M, 2), 1) / 1e4
+    level.smooth()
+    y, p = level.x.T
+    product = np.column_stack((y + operator.T @ p, operator @ y - 3 * p))
+    assert np.array_equal(level.rhs, rhs)
+    assert np.allclose(level.residual(), rhs - product, rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize("smallest", [0.5, 0.01])

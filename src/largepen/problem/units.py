@@ -43,7 +43,8 @@ class _Equations:
     def of(cls, entries: Vector, weight: Vector | float = 1.0) -> "_Equations":
         sizes = np.abs(entries)
         known = (sizes > ZERO) & (sizes < np.inf)
-        return cls(np.log2(np.where(known, sizes, 1.0)), np.where(known, weight, 0.0))
+        sizes[~known] = 1.0
+        return cls(np.log2(sizes, out=sizes), np.multiply(known, weight, dtype=float))
 
 
 class Evidence:

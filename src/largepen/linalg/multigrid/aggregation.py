@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from largepen.arrays import Indices, Vector
-from largepen.linalg.multigrid.hierarchy import SLOWEST_COARSENING
+from largepen.linalg.multigrid.classical import SLOWEST_COARSENING
 from largepen.linalg.multigrid.smoothing import COARSEST_SIZE
 from largepen.linalg.multigrid.transfer import Transfer
 

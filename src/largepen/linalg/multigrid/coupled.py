@@ -29,25 +29,19 @@ class CoupledMultigrid:
     def row_weights(self, operator: Matrix) -> Vector:
         """Galerkin coarsening wants a positive diagonal, and symmetry if scaling can give it."""
         assert isinstance(operator, SparseMatrix)
-        matrix = operator.to_scipy()
-        weights = np.where(matrix.diagonal() < 0, -1.0, 1.0) / self._row_scale
-        self.use_weights(
-            operator, weights * symmetriser(scipy.sparse.diags_array(weights) @ matrix)
-        )
+        weights = np.where(operator.to_scipy().diagonal() < 0, -1.0, 1.0) / self._row_scale
+        self.use_weights(operator, weights * symmetriser(operator.scaled(weights).to_scipy()))
         return self._weights
 
     def use_weights(self, operator: SparseMatrix, weights: Vector) -> None:
         self._weights = weights
         self._hierarchy = Hierarchy(
-            coarsening_for(self._weighted(operator).to_scipy(), self._geometry)
+            coarsening_for(operator.scaled(weights).to_scipy(), self._geometry)
         )
-
-    def _weighted(self, operator: SparseMatrix) -> SparseMatrix:
-        return operator.with_data(self._weights.repeat(np.diff(operator.indptr)) * operator.data)
 
     def update(self, operator: Matrix, g: Vector, f: Vector, typical_g: float) -> None:
         assert isinstance(operator, SparseMatrix)
-        self._hierarchy.update(self._weighted(operator), g, f)
+        self._hierarchy.update(operator.scaled(self._weights), g, f)
 
     def solve(self, r: Vector, s: Vector) -> tuple[Vector, Vector]:
         return self._hierarchy.solve(r, s)
@@ -77,4 +71,7 @@ def symmetriser(matrix: scipy.sparse.csr_array) -> Vector | float:
 
 
 def _is_symmetric(matrix: scipy.sparse.csr_array) -> bool:
-    return bool((abs(matrix - matrix.T).sum(axis=1) <= ASYMMETRY * abs(matrix).sum(axis=1)).all())
+    """By one random vector, which spares the transpose."""
+    probe = np.random.default_rng(0).random(matrix.shape[0])
+    difference = np.abs(matrix @ probe - matrix.T @ probe)
+    return bool((difference <= ASYMMETRY * (abs(matrix) @ probe)).all())

@@ -13,12 +13,10 @@ from scipy.sparse import csr_array
 from largepen.arrays import Vector
 from largepen.linalg.augmented import SolverUnfit
 from largepen.linalg.matrices import SparseMatrix
-from largepen.linalg.multigrid.smoothing import COARSEST_SIZE, ROUND_OFF, Level
+from largepen.linalg.multigrid.classical import Classical
+from largepen.linalg.multigrid.smoothing import ROUND_OFF, Level
 from largepen.linalg.multigrid.transfer import Transfer
 
-STRONG = 0.25  # a coupling this large beside the largest of its row is strong
-SECOND_PASS_STENCIL = 16  # the second pass helps irregular meshes, but bloats longer stencils
-SLOWEST_COARSENING = 0.8
 STALE = 2.0  # coarsen afresh once a diagonal entry has changed by this factor
 
 
@@ -35,16 +33,6 @@ class Coarsening(Protocol):
 
     def transfer(self, operator: csr_array, depth: int) -> Transfer | None:
         """Called for each grid in turn, from depth 0. None if this is to be the coarsest."""
-
-
-class Classical:
-    """Ruge and Stuben's `Coarsening`, for a scalar operator."""
-
-    visits = 1
-
-    def transfer(self, operator: csr_array, depth: int) -> Transfer | None:
-        interpolation = _interpolation(operator)
-        return None if interpolation is None else Transfer(interpolation)
 
 
 class Hierarchy:
@@ -115,20 +103,3 @@ class Hierarchy:
                 operators.append(transfer.galerkin(operators[-1]))
         while operators:  # only now, and coarsest first, as coarsening needs much memory itself
             self._levels.insert(0, Level(operators.pop()))
-
-
-def _interpolation(operator: csr_array) -> csr_array | None:
-    """Classical interpolation, or None where smoothing alone is enough or all that can be done."""
-    size = operator.shape[0]
-    if size <= COARSEST_SIZE or not (operator.data < 0).any():
-        return None
-    from pyamg.classical import interpolate, split
-    from pyamg.strength import classical_strength_of_connection
-
-    strength = classical_strength_of_connection(operator, STRONG, norm="min")
-    coarse = split.RS(strength, second_pass=operator.nnz <= SECOND_PASS_STENCIL * size)
-    if not 0 < coarse.sum() <= SLOWEST_COARSENING * size:
-        return None
-    interpolation = interpolate.classical_interpolation(operator, strength, coarse)
-    interpolation.data[~np.isfinite(interpolation.data)] = 0.0
-    return interpolation

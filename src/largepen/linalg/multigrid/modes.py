@@ -9,8 +9,9 @@ from scipy.sparse import csr_array
 from largepen.arrays import Indices, Vector
 from largepen.linalg.matrices import SparseMatrix
 from largepen.linalg.multigrid.aggregation import Aggregation
+from largepen.linalg.multigrid.classical import Classical
 from largepen.linalg.multigrid.components import find_components, translations
-from largepen.linalg.multigrid.hierarchy import Classical, Coarsening, Hierarchy
+from largepen.linalg.multigrid.hierarchy import Coarsening, Hierarchy
 
 RELAXATIONS = 6  # cycles on K x = 0, which leave the errors that translations cannot hold
 POLISHES = 2  # steps of inverse iteration, which smooth those errors

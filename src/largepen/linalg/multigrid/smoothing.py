@@ -13,12 +13,13 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
-from largepen.arrays import Indices, Mask, Vector
+from largepen.arrays import Indices, Vector
 from largepen.linalg.threads import chunk_count, kernel, split_range
 
 COARSEST_SIZE = 300  # solved exactly, which copes with a few negative eigenvalues of K
 CONVECTIVE_DAMPING = 0.3  # or a sweep carries errors far downstream, where controls amplify them
 ROUND_OFF = 1e-12
+BELOW, ABOVE, ACROSS = range(3)
 _ALL_ROWS = np.zeros(0, np.int32)
 
 Part = tuple[Indices, Indices, Vector, Vector]  # CSR arrays, with the entries of K and of K^T
@@ -33,43 +34,30 @@ class Level:
         self._operator = operator if size <= COARSEST_SIZE else None
         indptr, columns, forward, transposed = _on_one_pattern(operator)
         # This is 0 for pure diffusion, and 1 for pure upwind convection.
-        skew = float(np.abs(forward - transposed).sum() / (2 * np.abs(self.diagonal).sum()))
+        skew = float(_distance(forward, transposed) / (2 * np.abs(self.diagonal).sum()))
         self._damping = CONVECTIVE_DAMPING * min(skew, 1.0)
         self._work = len(forward)
-        chunks, lengths = chunk_count(self._work), np.diff(indptr)
-        ends = np.arange(chunks + 1) * size // chunks
-        chunk = np.arange(chunks, dtype=np.int8).repeat(np.diff(ends))
-        across = chunk.repeat(lengths) != chunk[columns]
-        offsets = columns - np.arange(size, dtype=np.int32).repeat(lengths)
-
-        def part(chosen: Mask) -> Part:
-            starts = np.searchsorted(places := np.flatnonzero(chosen), indptr).astype(np.int32)
-            values = forward[places]
-            return (
-                starts,
-                columns[places],
-                values,
-                transposed[places] if skew > ROUND_OFF else values,
-            )
-
-        self._lower, self._upper = part((offsets < 0) & ~across), part((offsets > 0) & ~across)
-        crossing = part(across)
-        starts = crossing[0]
+        entries = indptr, columns, forward, transposed
+        self._lower, self._upper, across = (
+            _part(*entries, chunk_count(self._work), kind, skew > ROUND_OFF)
+            for kind in (BELOW, ABOVE, ACROSS)
+        )
+        starts = across[0]
         self._border = np.flatnonzero(np.diff(starts)).astype(np.int32)
-        self._across = np.append(starts[self._border], starts[-1:]), *crossing[1:]
+        self._across = np.append(starts[self._border], starts[-1:]), *across[1:]
         self.pivots = np.zeros((size, 3))
         self.rhs, self.x, self._spare = (np.zeros((size, 2)) for _ in range(3))
 
     def smooth(self, from_zero: bool = False) -> None:
         """Damped symmetric Gauss-Seidel by 2-by-2 blocks; Jacobi between chunks."""
-        source = self.rhs
-        if len(self._border) and not from_zero:
-            source = self._spare
-            source[:] = self.rhs
-            self._subtract_across(source)
+        border, rhs = self._border, self.rhs
+        if lagged := len(border) and not from_zero:
+            given = rhs.take(border, axis=0)
+            self._subtract_across(rhs)
         system = self._lower, self._upper, self.pivots, self._damping
-        arguments = system, from_zero, source, self.rhs, self.x, self._spare
-        split_range(_sweep, self.size, self._work, *arguments)
+        split_range(_sweep, self.size, self._work, system, from_zero, rhs, self.x, self._spare)
+        if lagged:
+            _restore(border, given, rhs, self._spare)
 
     def residual(self) -> Vector:
         """Valid once after each `smooth`, which has done half of the work."""
@@ -104,8 +92,46 @@ def _on_one_pattern(operator: csr_array) -> Part:
         map(np.array_equal, (operator.indptr, operator.indices), (mirror.indptr, mirror.indices))
     ):
         operator = operator + 1j * mirror
-        forward, transposed = operator.data.real, operator.data.imag
-    return operator.indptr, operator.indices.astype(np.int32, copy=False), forward, transposed
+        forward, transposed = operator.data.real.copy(), operator.data.imag.copy()
+    indptr, indices = (np.asarray(a, np.int32) for a in (operator.indptr, operator.indices))
+    return indptr, indices, forward, transposed
+
+
+@kernel
+def _distance(a: Vector, b: Vector) -> float:
+    total = 0.0
+    for k in range(len(a)):
+        total += abs(a[k] - b[k])
+    return total
+
+
+@kernel
+def _part(
+    indptr: Indices, indices: Indices, forward: Vector, transposed: Vector, chunks: int, kind: int,
+    both: bool,
+) -> Part:  # fmt: skip
+    """The couplings of one kind. Unless `both` are wanted, K's entries stand for those of K^T."""
+    size, count = len(indptr) - 1, 0
+    starts, places = np.zeros(size + 1, np.int32), np.empty(len(indices), np.uint32)
+    for chunk in range(chunks):
+        first, end = chunk * size // chunks, (chunk + 1) * size // chunks
+        for i in range(first, end):
+            for k in range(np.uint32(indptr[i]), np.uint32(indptr[i + 1])):
+                j, places[count] = indices[k], k
+                own = ACROSS if not first <= j < end else ABOVE if j > i else BELOW
+                count += j != i and own == kind
+            starts[i + 1] = count
+    values = forward[places[:count]]
+    return starts, indices[places[:count]], values, transposed[places[:count]] if both else values
+
+
+@kernel
+def _restore(rows: Indices, given: Vector, rhs: Vector, spare: Vector) -> None:
+    """Put back those rows of the right-hand side, also in the residual that was formed from it."""
+    for k, row in enumerate(rows):
+        for column in range(2):
+            spare[row, column] += given[k, column] - rhs[row, column]
+            rhs[row, column] = given[k, column]
 
 
 @kernel
@@ -114,12 +140,11 @@ def _sweep(
     stop: int,
     system: tuple[Part, Part, Vector, float],
     from_zero: bool,
-    source: Vector,
     rhs: Vector,
     x: Vector,
     spare: Vector,
 ) -> None:
-    """Down and up, for the right-hand side `source`. Leaves ``rhs - (diagonal + upper) x``."""
+    """Down and up. Leaves ``rhs - (diagonal + upper) x``."""
     (l_start, l_index, l_forward, l_transposed), upper, pivots, damping = system
     u_start, u_index, u_forward, u_transposed = upper
     for i in range(np.uint32(start), np.uint32(stop)):
@@ -130,7 +155,7 @@ def _sweep(
                 j = np.uint32(u_index[entry])
                 above_r += u_transposed[entry] * x[j, 1]
                 above_s += u_forward[entry] * x[j, 0]
-        r, s = source[i, 0] - above_r, source[i, 1] - above_s
+        r, s = rhs[i, 0] - above_r, rhs[i, 1] - above_s
         for entry in range(np.uint32(l_start[i]), np.uint32(l_start[i + 1])):
             j = np.uint32(l_index[entry])
             r -= l_transposed[entry] * x[j, 1]

@@ -166,7 +166,8 @@ def _fronts(operator: csr_array) -> tuple[Positions, float]:
 
     size = operator.shape[0]
     # SciPy orders A + A^T, in which skew couplings would cancel.
-    order = reverse_cuthill_mckee(abs(operator)).astype(np.intp)
+    pattern = csr_array((operator.data != 0, operator.indices, operator.indptr), operator.shape)
+    order = reverse_cuthill_mckee(pattern).astype(np.intp)
     place = np.empty(size, np.int32)
     place[order] = np.arange(size)
     rows = np.arange(size, dtype=np.int32).repeat(np.diff(operator.indptr))
