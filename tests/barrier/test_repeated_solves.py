@@ -11,6 +11,7 @@ from support import assert_solved
 import largepen
 from largepen.driver import memory
 from largepen.linalg.ldl import solver
+from largepen.methods.barrier import newton
 from largepen.methods.run import Run
 
 N = 100
@@ -103,3 +104,16 @@ def test_the_memory_is_no_part_of_the_result_and_ends_with_it():
     del result
     gc.collect()
     assert not slot
+
+
+def test_a_warm_step_far_from_its_bounds_needs_no_predictor(monkeypatch):
+    target = 2 + np.sin(np.arange(N)) / 10
+    problem = tracking(target)
+    first, tolerances, solve = largepen.solve(problem), [], solver.DirectSolver.solve
+    monkeypatch.setattr(
+        solver.DirectSolver, "solve", lambda *given: tolerances.append(given[-1]) or solve(*given)
+    )
+    target += 0.02
+    result = largepen.solve(problem, warm_start=first)
+    assert result.x == pytest.approx(target, abs=1e-6)
+    assert tolerances[0] < newton.PREDICTOR_TOLERANCE

@@ -171,3 +171,25 @@ def test_the_time_limit_holds_inside_differences(clock, options):
 @every_method
 def test_no_time_at_all(options):
     assert SMALL.solve(time_limit=0, **options).status == "time_limit"
+
+
+@pytest.mark.parametrize("moved", ["constraints", "jacobian"])
+def test_success_rests_on_new_calls_at_the_answer(moved):
+    """The model drifts just after its solution is recorded."""
+    drift = {"constraints": 0.0, "jacobian": 0.0}
+    problem = largepen.Problem(
+        np.sum,
+        [-2.0, -1.0],
+        gradient=np.ones_like,
+        constraints=lambda x: x @ x - 2 + drift["constraints"],
+        jacobian=lambda x: 2 * x + [drift["jacobian"], 0.0],
+        hessian=lambda x, y: 2 * y[0] * np.eye(2),
+    )
+    steady = largepen.solve(problem)
+
+    def move(progress):
+        drift[moved] = 1e-3 * (progress.iteration >= steady.iterations)
+
+    result = largepen.solve(problem, callback=move)
+    assert steady.success and result.status == "stalled"
+    assert max(result.violation, result.optimality) > 1e-4

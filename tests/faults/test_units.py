@@ -77,6 +77,23 @@ def test_good_units_are_kept():
     assert SMALL.solve().x_scale is None
 
 
+def test_zeros_that_assembly_left_as_round_off_do_not_call_for_new_units():
+    size, units = 30, 16.0 ** (np.arange(30) % 2)
+    exact = (2 * np.eye(size) - np.eye(size, k=1) - np.eye(size, k=-1))[1:]
+    rows = exact + 1e-17 * (np.arange(size) % 2) * (exact == 0)
+    for matrix in (exact, rows):
+        problem = largepen.Problem(
+            lambda x: x @ x / 2,
+            units,
+            gradient=lambda x: x,
+            constraints=lambda x, matrix=matrix: matrix @ x - 1,
+            jacobian=lambda x, matrix=matrix: matrix,
+            hessian=lambda x, y: np.eye(size),
+        )
+        result = largepen.solve(problem)
+        assert result.success and result.x_scale is None
+
+
 def test_x_scale_is_heeded():
     other, units = in_units(SMALL, seed=1)
     result = other.solve(x_scale=1 / units)

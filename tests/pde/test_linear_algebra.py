@@ -181,6 +181,13 @@ def test_a_block_follows_new_values_and_a_new_pattern():
         assert (cut.toarray() == matrix.to_scipy().toarray()[np.ix_(rows, columns)]).all()
 
 
+def test_a_dense_row_is_renumbered_without_quadratic_work():
+    n = 2_000_000
+    row = SparseMatrix.from_scipy(sp.csr_array(np.arange(1.0, n + 1)[None]))
+    cut = Block(Part(np.arange(1), 1), Part(np.arange(n)[::-1], n)).stored(row)
+    assert (cut.indices == np.arange(n)).all() and (cut.data == row.data[::-1]).all()
+
+
 def test_renumbering_brings_neighbours_together_and_changes_no_solution():
     random = np.random.default_rng(0)
     rows, columns = random.permutation(M), random.permutation(2 * M)

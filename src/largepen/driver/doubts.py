@@ -15,7 +15,7 @@ from largepen.linalg.matrices import Matrix, SparseMatrix
 from largepen.linalg.threads import kernel
 from largepen.methods.run import Iterate, Run
 from largepen.problem.approximation import Slopes
-from largepen.problem.box import inward
+from largepen.problem.box import inward, room_ahead
 from largepen.problem.first_differences import OTHER_STEP
 from largepen.problem.model import Model, Point
 from largepen.problem.optimality import kkt_errors
@@ -70,7 +70,7 @@ def _find_suspects(
 ) -> None:  # fmt: skip
     """Set the gap to the bound that each residual pushes towards, and whether both matter."""
     for j in range(len(x)):
-        gap[j] = x[j] - lower[j] if residual[j] > 0 else upper[j] - x[j]
+        gap[j] = room_ahead(x[j], lower[j], upper[j], residual[j])
         suspect[j] = abs(residual[j]) > negligible[j] and gap[j] > 0
 
 

@@ -78,7 +78,7 @@ def last_hessian(run: Run, model: Model) -> SparseMatrix | None:
 def _recalled(run: Run) -> _Memory | None:
     if (earlier := run.options.warm_start) is None:
         return None
-    memories = (memory for slot in _memories.copy() for memory in slot.copy())
+    memories = (memory for slot in reversed(_memories.copy()) for memory in slot.copy())
     return next((memory for memory in memories if memory.result() is earlier), None)
 
 

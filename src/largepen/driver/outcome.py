@@ -11,6 +11,7 @@ from largepen.halt import Status
 from largepen.linalg.threads import kernel
 from largepen.methods.run import Iterate, Run, first_x
 from largepen.output.storage import signature_of
+from largepen.problem.box import room_ahead
 from largepen.problem.optimality import Errors
 from largepen.result import Result, Share
 
@@ -46,7 +47,7 @@ def result_of(
         iterate = _unevaluated_start(run)
     else:
         if (units := run.derivatives.units) is not None:  # a residual changes them the other way
-            iterate = replace(iterate, x=iterate.x * units, residual=iterate.residual / units)
+            iterate = iterate._replace(x=iterate.x * units, residual=iterate.residual / units)
         if status is Status.INFEASIBLE:
             detail = _worst_constraints(run, iterate)
     problem, comm = run.problem, run.problem.comm
@@ -108,7 +109,7 @@ def _set_bound_multipliers(
 ) -> None:
     """What balances ``g + J^T y``, wherever a bound is near enough to hold it back."""
     for j in range(len(x)):
-        if (x[j] - lower[j] if residual[j] > 0 else upper[j] - x[j]) < 1:
+        if room_ahead(x[j], lower[j], upper[j], residual[j]) < 1:
             z[j] = -residual[j]
 
 

@@ -32,7 +32,7 @@ def rejected_solution(
     own, nearby = gradient_sizes(point)
     scales = power_of_two_scales(np.where(own < FLAT_GRADIENT, nearby, own))
     rows = scales[1:] if run.options.penalty is None else old.row_scale
-    growth = space.max(np.max(rows / old.row_scale, initial=scales[0] / old.objective_scale))
+    growth = space.max((rows / old.row_scale).max(initial=scales[0] / old.objective_scale))
     if best.method == "barrier" and growth < SCALE_CHANGE:
         return None
     objective_scale = _objective_scale(old, own[0], nearby[0], first_gradient)

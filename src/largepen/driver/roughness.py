@@ -10,7 +10,6 @@ import numpy as np
 
 from largepen.arrays import Vector
 from largepen.methods.run import Run
-from largepen.problem.model import Model
 
 SHORTEST = 1e-2  # the relative length of the segment
 DIRECTIONS = 3  # random ones, which show the size of each function
@@ -38,7 +37,7 @@ class Roughness(NamedTuple):
 
 def roughness_between(run: Run, start: Vector, end: Vector) -> Roughness | None:
     """Look along a step, lengthened if it is short."""
-    model, space = Model.unscaled(run.derivatives), run.space
+    model, space = run.unscaled, run.space
     centre, half = (start + end) / 2, (end - start) / 2
     size = np.maximum(np.abs(centre), 1.0)
     if space.max_norm(half / size) < SHORTEST:

@@ -1,6 +1,5 @@
 """`solve`: check the options, run a method, and verify what it returns."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,13 +16,12 @@ from largepen.driver.restarts import Doubtful, solve_with_restarts
 from largepen.driver.units import given_units, start_in_units
 from largepen.halt import Halt, Status
 from largepen.interrupts import handling_ctrl_c, interrupt_outside_compiler
-from largepen.linalg.space import Space
+from largepen.linalg.space import Space, local_max_norm
 from largepen.methods.run import Iterate, Run, first_x
 from largepen.options import Options
 from largepen.problem.conversion import as_vector
 from largepen.problem.evaluator import OutOfCalls
 from largepen.problem.first_differences import OTHER_STEP
-from largepen.problem.model import Model
 from largepen.problem.optimality import kkt_errors
 from largepen.problem.problem import Problem
 from largepen.result import Result
@@ -142,7 +140,7 @@ def _starting_guess(problem: Problem, options: Options) -> tuple[Vector, Vector 
     if options.y0 is not None:
         scalar = np.ndim(options.y0) == 0
         y = as_vector(np.full(problem.m, options.y0) if scalar else options.y0, "y0", problem.m)
-    if y is not None and not np.isfinite(y).all():
+    if y is not None and local_max_norm(y) == np.inf:
         raise ValueError("the first multipliers, from y0 or warm_start, must be finite")
     given_units(problem, options)
     return x, y
@@ -193,10 +191,10 @@ def _verdict(run: Run, ending: Halt) -> tuple[Status, Iterate | None]:
 def _recomputed(run: Run, iterate: Iterate) -> Iterate:
     """The iterate, judged afresh in the user's units. This leaves a stateful model there."""
     run.evaluator.most_calls += 1  # kept back for this
-    point = Model.unscaled(run.derivatives).evaluate(iterate.x)
+    point = run.unscaled.evaluate(iterate.x)
     if (differences := run.evaluator.differences) is not None:
         if iterate.matrices is None:  # they have been confirmed already
-            return replace(iterate, fun=point.f)
+            return iterate._replace(fun=point.f)
         differences.stretch, run.evaluator.most_calls = OTHER_STEP, np.inf
     point.jacobian = run.derivatives.jacobian(point.x, for_one_product=True)
     residual = point.lagrangian_gradient(iterate.y)
@@ -206,4 +204,4 @@ def _recomputed(run: Run, iterate: Iterate) -> Iterate:
         residual, matrices = iterate.matrices.afresh(point, iterate.y, residual)
         errors = matrices.joined(kkt_errors(point, iterate.y, residual))
     errors = errors._replace(scaled=iterate.errors.scaled)
-    return replace(iterate, fun=point.f, residual=residual, errors=errors)
+    return iterate._replace(fun=point.f, residual=residual, errors=errors)

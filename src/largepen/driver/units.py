@@ -86,12 +86,13 @@ def in_better_units(run: Run, point: Point, disagreement: float) -> Point | None
         return None
     # Multigrid relies on the states of a PDE having one unit.
     split = split_of(run, point, stored=False)
-    for left in reversed(range(1 + REFINEMENTS)):
+    for done in range(1 + REFINEMENTS):
+        exponents = _refinement(run, point) if done else exponents
         if split is not None:
             exponents[split.states] = np.round(np.median(exponents[split.states]))
-        point = with_units_times(run, point, 2.0**exponents)
-        if not (left and run.space.any((exponents := _refinement(run, point)).any())):
+        if done and not run.space.any(exponents.any()):
             break
+        point = with_units_times(run, point, 2.0**exponents)
     units = run.derivatives.to_user(np.ones(len(point.x)))
     low, high = (
         run.space.min(units.min(initial=np.inf)),

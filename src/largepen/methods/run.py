@@ -2,8 +2,8 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -33,8 +33,7 @@ CANCELLATION = 1e-12  # the error of c, relative to x
 ROUND_OFF = 1e-14  # the relative error of a computed value, or of x
 
 
-@dataclass(frozen=True, eq=False)
-class Iterate:
+class Iterate(NamedTuple):
     """A recorded point. f and the rows are in the user's units, and x in those of the run."""
 
     x: Vector
@@ -123,6 +122,11 @@ class Run:
     def seconds(self) -> float:
         return time.perf_counter() - self._started
 
+    @cached_property
+    def unscaled(self) -> Model:
+        """The model with f and the rows as the user wrote them."""
+        return Model.unscaled(self.derivatives)
+
     def start_at(self, x: Vector) -> Point:
         """The point at x, of a model scaled there."""
         if self.history and self.evaluator.differences is not None:
@@ -145,10 +149,11 @@ class Run:
         """From now on the user's variables are ``units * x``. Earlier models are of no more use."""
         old = self.derivatives
         self.derivatives = old.in_units(units, hessian_kind)
+        vars(self).pop("unscaled", None)
         self.learner = Learner(self.work, self.options.ldl_backend)
         ratio = self.derivatives.from_user(old.to_user(np.ones(self.problem.n)))
         self._latest, self._best = (
-            each and replace(each, x=each.x * ratio, residual=each.residual / ratio)
+            each and each._replace(x=each.x * ratio, residual=each.residual / ratio)
             for each in (self._latest, self._best)
         )
 
@@ -203,15 +208,15 @@ class Run:
             self.linear_solver,
             matrices,
         )
+        solved = errors.worst <= tol
         if self._improves(latest):
             self._best, self._left_solution, self._lowest_feasible = latest, False, np.inf
-            self._solution = point if errors.worst <= tol else None
+            self._solution = point if solved else None
         if errors.violation <= tol and self.space.max_norm(point.excess) <= tol:  # scaled too
             self._feasible, self._lowest_feasible = True, min(self._lowest_feasible, latest.fun)
         self.history.append(self._row(latest))
         for observe in self.observers:
             observe(self)
-        solved = errors.worst <= tol
         if not solved:
             if self.has_plunged(UNBOUNDED_OBJECTIVE):
                 raise Halt(Status.UNBOUNDED)
@@ -239,7 +244,7 @@ class Run:
 
     def best_point(self) -> Point:
         """The best point with f and the rows unscaled. A solution is not evaluated again."""
-        model, kept, best = Model.unscaled(self.derivatives), self._solution, self._best
+        model, kept, best = self.unscaled, self._solution, self._best
         assert best is not None
         return (
             model.adopt(kept) if kept is not None and kept.x is best.x else model.evaluate(best.x)
@@ -254,7 +259,7 @@ class Run:
         """Give the best iterate the errors that it has under a new scaling or new differences."""
         best = self._best
         assert best is not None
-        self._best = replace(best, errors=best.errors._replace(**errors))
+        self._best = best._replace(errors=best.errors._replace(**errors))
 
     def has_been_feasible(self) -> bool:
         """Whether some iterate satisfied the constraints, so that the problem is not infeasible."""

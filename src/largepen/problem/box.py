@@ -22,6 +22,12 @@ def _project(x: Vector, lower: Vector, upper: Vector, out: Vector) -> None:
         out[j] = lower[j] if x[j] < lower[j] else upper[j] if x[j] > upper[j] else x[j]
 
 
+@kernel
+def room_ahead(x: float, lower: float, upper: float, slope: float) -> float:
+    """The distance to the bound that a descent along this slope leads to."""
+    return x - lower if slope > 0 else upper - x
+
+
 def pushed_inside(x: Vector, lower: Vector, upper: Vector, push: float = BOUND_PUSH) -> Vector:
     """x, at least ``push * min(max(1, |bound|), width of the box)`` from each bound."""
     inside = np.array(x, float)

@@ -9,6 +9,7 @@ from largepen.arrays import Vector
 from largepen.linalg.matrices import SparseMatrix
 
 INFINITE_BOUND = 1e19  # as in Ipopt and CUTEst, users write 1e19 or 1e20 for no bound
+CSR = scipy.sparse.csr_array, scipy.sparse.csr_matrix
 
 
 def real_array(value: Any, name: str) -> np.ndarray:
@@ -57,6 +58,8 @@ def is_petsc(value: Any) -> bool:
 
 def as_matrix(value: Any, name: str, shape: tuple[int, int], ranks: int = 1) -> Any:
     """A sparse matrix, a linear operator or a 2-D array, of the given shape."""
+    if type(value) in CSR and value.data.dtype == float and value.shape == shape:
+        return value
     if is_petsc(value):
         from largepen.mpi.petsc import matrix_of
 

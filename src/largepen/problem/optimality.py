@@ -7,6 +7,7 @@ import numpy as np
 
 from largepen.arrays import Vector
 from largepen.linalg.threads import kernel
+from largepen.problem.box import room_ahead
 from largepen.problem.model import Point
 
 NARROW_BOX = 1e-6  # a variable with less room than this is measured in units of its room
@@ -48,7 +49,7 @@ def _variable_errors(
         scaled_steepest = max(
             scaled_steepest, abs(gradient[j]) * (width if width < NARROW_BOX else 1)
         )
-        room = x[j] - lower[j] if residual[j] > 0 else upper[j] - x[j]
+        room = room_ahead(x[j], lower[j], upper[j], residual[j])
         error = abs(residual[j]) * min(room, 1.0 / unit)
         unexplained = math.inf if math.isnan(error) else max(unexplained, error)
         scaled_unexplained = max(scaled_unexplained, abs(residual[j]) * min(room, 1.0))
@@ -65,7 +66,7 @@ def _row_errors(
         violation = max(violation, excess / scale[i])
         scaled_violation = max(scaled_violation, excess)
         if lower[i] < upper[i]:
-            room = upper[i] - c[i] if y[i] > 0 else c[i] - lower[i]
+            room = room_ahead(c[i], lower[i], upper[i], -y[i])
             unexplained = max(unexplained, abs(y[i]) * min(room, scale[i]))
             scaled_unexplained = max(scaled_unexplained, abs(y[i]) * min(room, 1.0))
     return violation, scaled_violation, unexplained, scaled_unexplained

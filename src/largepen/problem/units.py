@@ -97,6 +97,7 @@ class Evidence:
             self._objective.append(_Equations.of(_row_norms(hessian, free, space), free))
         j, h = self._j, self._h
         self._jacobian = _Equations.of(j.data, free[j.indices])
+        _drop_rounded_zeros(j.indptr, j.indices, n, self._jacobian.logs, self._jacobian.weights)
         self._hessian = _Equations.of(
             h.data,
             np.where(h.indices == h.rows, 1.0, MIXED_WEIGHT) * (free[h.indices] & free[h.rows]),
@@ -203,6 +204,25 @@ class Evidence:
             previous, rz = rz, space.dot(residual, z)
             p = z + (rz / previous) * p
         return s
+
+
+@kernel
+def _drop_rounded_zeros(
+    indptr: Indices, indices: Indices, n: int, logs: Vector, weights: Vector
+) -> None:
+    """Finite elements leave many. Units alone seldom make an entry wild in its row and column."""
+    in_column = np.full(n, -np.inf)
+    for k in range(len(logs)):
+        if weights[k]:
+            j = np.uint32(indices[k])
+            in_column[j] = max(in_column[j], logs[k])
+    for i in range(len(indptr) - 1):
+        row, in_row = range(np.uint32(indptr[i]), np.uint32(indptr[i + 1])), -np.inf
+        for k in row:
+            in_row = max(in_row, logs[k]) if weights[k] else in_row
+        for k in row:
+            if logs[k] + WILD < in_row and logs[k] + WILD < in_column[np.uint32(indices[k])]:
+                weights[k] = 0.0
 
 
 @kernel

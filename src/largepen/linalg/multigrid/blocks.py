@@ -1,6 +1,7 @@
 """Blocks of the Jacobian and the Hessian, whether stored or known by products."""
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from largepen.arrays import Indices, Vector
 from largepen.linalg.matrices import Matrix, Operator, SparseMatrix
@@ -59,7 +60,7 @@ class Block:
         else:
             place = np.full(columns.whole, -1, np.int32)
             place[columns.index] = np.arange(columns.size, dtype=np.int32)
-            indptr, indices, sources = _cut(matrix.indptr, matrix.indices, rows.positions, place)
+            indptr, indices, sources = _cut(matrix, rows.positions, place)
             if len(matrix.data) <= MOST_REMEMBERED:
                 self._pattern, self._layout = matrix.indices, (indptr, indices, sources)
         data = np.empty(len(sources))
@@ -73,30 +74,47 @@ def _gather(start: int, stop: int, data: Vector, sources: Indices, out: Vector) 
         out[k] = data[np.uint32(sources[k])]
 
 
-@kernel
-def _cut(
-    indptr: Indices, indices: Indices, rows: Indices, place: Indices
-) -> tuple[Indices, Indices, Indices]:
+def _cut(matrix: SparseMatrix, rows: Indices, place: Indices) -> tuple[Indices, Indices, Indices]:
     """The pattern of some rows, with each column moved to its place or dropped for -1, and where
     each of its entries comes from."""
-    starts = np.zeros(len(rows) + 1, np.int32)
-    for i, row in enumerate(rows):
-        count = starts[i]
-        for entry in range(np.uint32(indptr[row]), np.uint32(indptr[row + 1])):
-            count += place[np.uint32(indices[entry])] >= 0
-        starts[i + 1] = count
+    work, starts = len(matrix.indices), np.zeros(len(rows) + 1, np.int32)
+    pattern = matrix.indptr, matrix.indices, rows, place
+    if place.min(initial=0) < 0:
+        split_range(_count_kept, len(rows), work, *pattern, starts[1:])
+    else:
+        starts[1:] = np.diff(matrix.indptr)[rows]
+    np.cumsum(starts, out=starts)
     columns, sources = np.empty(starts[-1], np.int32), np.empty(starts[-1], np.int32)
-    for i, row in enumerate(rows):
+    split_range(_place_kept, len(rows), work, *pattern, starts, columns, sources)
+    layout = csr_array((sources, columns, starts), shape=(len(rows), len(place)))
+    layout.sort_indices()
+    return starts, np.asarray(layout.indices, np.int32), layout.data
+
+
+@kernel
+def _count_kept(
+    start: int, stop: int, indptr: Indices, indices: Indices, rows: Indices, place: Indices,
+    counts: Indices,
+) -> None:  # fmt: skip
+    for i in range(start, stop):
+        count = 0
+        for entry in range(np.uint32(indptr[rows[i]]), np.uint32(indptr[rows[i] + 1])):
+            count += place[np.uint32(indices[entry])] >= 0
+        counts[i] = count
+
+
+@kernel
+def _place_kept(
+    start: int, stop: int, indptr: Indices, indices: Indices, rows: Indices, place: Indices,
+    starts: Indices, columns: Indices, sources: Indices,
+) -> None:  # fmt: skip
+    for i in range(start, stop):
         end = starts[i]
-        for entry in range(np.uint32(indptr[row]), np.uint32(indptr[row + 1])):
-            column, at = place[np.uint32(indices[entry])], end
+        for entry in range(np.uint32(indptr[rows[i]]), np.uint32(indptr[rows[i] + 1])):
+            column = place[np.uint32(indices[entry])]
             if column >= 0:
+                columns[end], sources[end] = column, entry
                 end += 1
-                while at > starts[i] and columns[at - 1] > column:  # keeps the row sorted
-                    columns[at], sources[at] = columns[at - 1], sources[at - 1]
-                    at -= 1
-                columns[at], sources[at] = column, entry
-    return starts, columns, sources
 
 
 def diagonal_of(matrix: Matrix, space: Space) -> Vector:

@@ -28,9 +28,16 @@ def predict_and_correct(path: CentralPath, after_full_step: bool) -> tuple[Direc
     target = np.zeros(len(here.z))
     if not here.bounds.count:
         return newton.direction(target, here.residual, TOLERANCE), target
+    if _bounds_are_ahead(path):
+        target += (tau := _limited_tau(path, 0.0, after_full_step))
+        step = newton.direction(target, here.residual, TOLERANCE)
+        if min(step.longest()) == 1:
+            path.tau = tau
+            return step, target
+        target[:] = 0.0
     affine = newton.direction(target, here.residual, PREDICTOR_TOLERANCE)
     path.affine_length = path.space.norm(affine.x)
-    path.tau = tau = _next_tau(path, affine, after_full_step)
+    path.tau = tau = _limited_tau(path, _mehrotras_tau(path, affine), after_full_step)
     # The rule for tau takes an exact solver at its word, so only the others may be looser.
     loosest = TOLERANCE if newton.solver.abilities.exact else LOOSE_TOLERANCE
     tolerance = min(max(FORCING * tau / here.dual.mean_product, TOLERANCE), loosest)
@@ -60,10 +67,21 @@ def predict_and_correct(path: CentralPath, after_full_step: bool) -> tuple[Direc
     return step, target
 
 
-def _next_tau(path: CentralPath, affine: Direction, after_full_step: bool) -> float:
-    here, newton, mean = path.here, path.newton, path.here.dual.mean_product
+def _bounds_are_ahead(path: CentralPath) -> bool:
+    """Whether ``gap * z`` is so far below the residual, as at a warm start, that tau must wait."""
+    here, newton = path.here, path.newton
+    settled = here.dual.largest_product <= min(TAU_FLOOR * here.error, path.run.options.tol)
+    return settled and newton.solver.abilities.exact and not newton.delta
+
+
+def _mehrotras_tau(path: CentralPath, affine: Direction) -> float:
+    here, mean = path.here, path.here.dual.mean_product
     reached = kernels.products_after(here.gap, here.z, affine.gap, affine.z, *affine.longest())
-    tau = mean * min(max(path.space.sum(reached) / (mean * here.bounds.count), 0.0), 1.0) ** 2
+    return mean * min(max(path.space.sum(reached) / (mean * here.bounds.count), 0.0), 1.0) ** 2
+
+
+def _limited_tau(path: CentralPath, tau: float, after_full_step: bool) -> float:
+    here, newton, mean = path.here, path.newton, path.here.dual.mean_product
     floor = TAU_FLOOR * min(mean, 1.0) ** 1.5
     if newton.solver.abilities.exact:  # else the residual is mostly the last solve's own error
         held = path.tau
