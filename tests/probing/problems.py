@@ -65,3 +65,25 @@ def ceiling(n=600):
         hessian_product=lambda u, y, v: h * v,
         c_upper=0.02 + 0.3 * np.linspace(0, 1, n) ** 2,
     )
+
+
+def smooth_fit(n=3000, sensors=8, weight=1.0, stiffening=0.0, **changes):
+    """Fit dense sensors with a penalty on slopes: H is tridiagonal plus a low rank."""
+    t, seen = np.linspace(0, 1, n), weight * np.random.default_rng(0).normal(size=(sensors, n))
+    slope = scipy.sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n)).tocsr()
+    truth = np.sin(7 * t) + 0.3 * np.cos(31 * t)
+
+    def objective(x):
+        s, misfit = slope @ (x - truth), seen @ (x - truth)
+        return (s @ s + misfit @ misfit) / 2 + stiffening * np.sum(s**4) / 4
+
+    def gradient(x):
+        s = slope @ (x - truth)
+        return slope.T @ (s + stiffening * s**3) + seen.T @ (seen @ (x - truth))
+
+    def hessian_product(x, y, v):
+        bending = 1 + 3 * stiffening * (slope @ (x - truth)) ** 2
+        return slope.T @ (bending * (slope @ v)) + seen.T @ (seen @ v)
+
+    given = {"gradient": gradient, "hessian_product": hessian_product, "upper": 0.8}
+    return largepen.Problem(objective, np.zeros(n), **(given | changes))

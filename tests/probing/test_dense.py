@@ -87,7 +87,7 @@ def test_the_sketch_of_a_jacobian_grows_towards_heavy_rows():
 
 
 @pytest.mark.parametrize("rows", ["dense", "sparse"])
-@pytest.mark.parametrize("curvature", ["low rank", "sparse"])
+@pytest.mark.parametrize("curvature", ["low rank", "sparse", "mixed"])
 def test_the_inverse_solves_the_augmented_system_and_knows_its_inertia(rows, curvature):
     n, m = 40, 3
     j, d, e = FACTORS[:m, :n], OWN[:n].copy(), np.array([1e-9, 1.0, np.inf])
@@ -97,6 +97,10 @@ def test_the_inverse_solves_the_augmented_system_and_knows_its_inertia(rows, cur
     def prepared(sign):
         hessian = LowRank(OWN[-n:], FACTORS[5:9, :n], sign * np.array([2.0, 1, 1, -1e-3]))
         dense = whole(hessian)
+        if curvature == "mixed":
+            couplings = (band - 3 * scipy.sparse.eye_array(n)) / 20
+            hessian = hessian._replace(couplings=SparseMatrix.from_scipy(couplings))
+            dense = dense + couplings.toarray()
         if curvature == "sparse":
             hessian, dense = SparseMatrix.from_scipy(sign * band), sign * band.toarray()
         jacobian = Rows(j, slice(0, m)) if rows == "dense" else SparseMatrix.from_scipy(j)

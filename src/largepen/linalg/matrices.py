@@ -197,11 +197,12 @@ class Operator:
 
 
 class LowRank(NamedTuple):
-    """The symmetric matrix ``diag(diagonal) + basis^T diag(weights) basis``."""
+    """The symmetric matrix ``diag(diagonal) + basis^T diag(weights) basis + couplings``."""
 
     diagonal: Vector
     basis: np.ndarray
     weights: Vector
+    couplings: SparseMatrix | None = None  # off the diagonal
 
     @classmethod
     def of_diagonal(cls, diagonal: Vector) -> "LowRank":

@@ -24,6 +24,7 @@ RESCUE_FLOPS = 2e12  # of one factorisation, where multigrid has failed
 WIDEST_GRID = 4000  # the factors of a wider grid are not worth even an estimate
 FLOPS_PER_ENTRY = 600.0  # a multigrid step takes as long as this many, for each entry of J
 FACTORISATIONS = 10  # of a short solve
+SEPARATION_STEPS = 1000  # of CG cost about as much as finding and using a dense H's sparse part
 MOST_STEPS = 600  # of one multigrid solve
 USABLE_ERROR = 0.1  # Newton's method still converges with steps this poor
 
@@ -96,7 +97,12 @@ def has_model(run: Run, model: Model, step: int = 0) -> bool:
         structure = learner.learn(model, point.x, y)
         run.note(f"after {run.work.cg_iterations} CG steps, products showed {structure}")
         learner.price = 0 if told else _price_of(run, point, structure)
-    return learner.structure is not None and learner.structure.useful and learner.is_due(step)
+    if (known := learner.structure) is None:
+        return False
+    # Once a model is in use nobody asks again, so then the closer look cannot wait.
+    if (known.useful or run.work.cg_iterations >= SEPARATION_STEPS) and known.looks_closer():
+        run.note(f"after {run.work.cg_iterations} CG steps, more products showed {known}")
+    return known.useful and learner.is_due(step)
 
 
 def suits_newton_steps(run: Run, point: Point) -> bool:

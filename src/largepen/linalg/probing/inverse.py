@@ -95,12 +95,10 @@ class ModelInverse:
             share = np.abs(hessian.weights).sum() / self._space.size(d)
             least, pivots = LEAST_PIVOT * max(share, 1.0), hessian.diagonal + d
             pivots = np.where(np.abs(pivots) < least, least, pivots)
-            if not len(e):
+            if not len(e) and hessian.couplings is None:
                 self._reciprocal = 1 / pivots
                 return self._space.count(pivots < 0)
-            held = np.isinf(d)
-            hessian = SparseMatrix.diagonal(np.where(held, 0.0, pivots))
-            d = np.where(held, np.inf, 0.0)
+            hessian, d = hessian.couplings or SparseMatrix.zero(len(d), len(d)), pivots
         self.factors.prepare(hessian, jacobian, d, e)
         return 0
 

@@ -1,11 +1,13 @@
-"""A dense Hessian as a diagonal plus a term of low rank.
+"""A dense Hessian as a diagonal, or a sparse matrix, plus a term of low rank.
 
 From products Y with random signs, the fit alternates two steps. The leading singular vectors of
 ``Y - diag(d) signs`` give the low-rank term, as in the single-pass method of Halko, Martinsson and
 Tropp. The combinations of the products in which that term cancels give d.
+Where more products gain nothing, a sparse matrix in place of the diagonal is tried.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -27,9 +29,16 @@ SIGNIFICANT = 4.0  # times its error: a smaller effect is taken for noise
 CLOSE = 1e-4  # of the largest eigenvalue: what a first model may leave out
 SAME_SHAPE = 1e-3  # the misfit up to which a Hessian is the old one, scaled, plus a diagonal
 
+Separate = Callable[[Operator], LowRank | None]
+
 
 class HessianSketch:
     """Fits a model, and keeps it for as long as only its scale and its diagonal change.
+
+    Parameters
+    ----------
+    separate : callable, optional
+        Gives a model with sparse couplings, or None, after which it is not asked again.
 
     Attributes
     ----------
@@ -39,8 +48,9 @@ class HessianSketch:
         Whether what the model leaves out is small beside its diagonal, or its norm.
     """
 
-    def __init__(self, space: Space, hessian: Operator) -> None:
-        self._space, self.account = space, Account()
+    def __init__(self, space: Space, hessian: Operator, separate: Separate | None = None) -> None:
+        self._space, self.account, self._separate = space, Account(), separate
+        self._tail = math.inf  # of the latest fit
         self._most = most_vectors(space.size(np.empty(hessian.shape[0], bool)))
         self._fit(hessian, FIRST_SIZE)
 
@@ -58,26 +68,41 @@ class HessianSketch:
             self._fit(hessian, count)
         return self._model
 
+    def separated(self) -> bool:
+        """Try a model of the latest Hessian with sparse couplings, and say whether it has one."""
+        if self._separate is None or (model := self._separate(self._hessian)) is None:
+            self._separate = None
+            return False
+        self._model = self._fitted = model
+        self.useful, self.captured, self._rough = True, True, False
+        self._count, self._tail = FIRST_SIZE, 0.0
+        return True
+
     def _fit(self, hessian: Operator, least: int) -> None:
         """Double the products until the model is good, or the rest of the spectrum is flat."""
-        n = hessian.shape[0]
+        n, self._hessian = hessian.shape[0], hessian
         signs, images, diagonal = np.empty((0, n)), np.empty((0, n)), np.zeros(n)
-        self.useful = self.captured = False
+        self.useful = self.captured = self._stale = False
         while not (self.captured or len(signs) >= self._most):
             more = min(len(signs) or least, self._most - len(signs))
             new = random_signs(self._space, more, n, seed=len(signs))
-            signs = np.concatenate([signs, new])
-            images = np.concatenate([images, stacked(hessian.dot_each(new), more, n)])
+            products = stacked(hessian.dot_each(new), more, n)
+            if not len(signs):
+                self._signs, self._images = new[:2].copy(), products[:2].copy()
+            signs, images = np.concatenate([signs, new]), np.concatenate([images, products])
             fit = _Fit(self._space, signs, images, diagonal)
             diagonal, self._rough = fit.diagonal, not fit.is_under_diagonal()
             self.captured = not self._rough or fit.tail <= CLOSE * fit.top
             if not self.captured and fit.rank_left() > self._most:
                 break
+            # What more products fail to remove may be sparse.
+            stuck, self._tail = self._rough and 2 * fit.tail > self._tail, fit.tail
+            if stuck and self.separated():
+                return
             self.useful = True
-        self._count, self._hessian, self._stale = len(signs), hessian, False
+        self._count = len(signs)
         if self._count:
             self._model = self._fitted = fit.model()
-            self._signs, self._images = signs[:2].copy(), images[:2].copy()
 
     def _follow(self, hessian: Operator) -> None:
         """As the signs square to 1, the difference below is blind to the diagonal."""
@@ -87,12 +112,13 @@ class HessianSketch:
         ww, wn, nn, size = space.dots((was, was), (was, now), (now, now), (new[0], new[0]))
         scale = wn / ww if ww > 0 else 0.0
         self._stale = nn - scale * wn > SAME_SHAPE**2 * nn + RESOLUTION**2 * size
-        diagonal, basis, weights = self._fitted
+        diagonal, basis, weights, couplings = self._fitted
         if self._stale:
             scale = math.sqrt(size / (space.dot(old[0], old[0]) or math.inf))
         change = 0.0 if self._stale else new[0] - scale * old[0]
         self._hessian = hessian
-        self._model = LowRank(scale * diagonal + change, basis, scale * weights)
+        couplings = couplings and couplings.with_data(scale * couplings.data)
+        self._model = LowRank(scale * diagonal + change, basis, scale * weights, couplings)
 
 
 class _Fit:

@@ -52,6 +52,8 @@ class Bordered(Preconditioner):
         hessian = self._structure.hessian_model(matrix.hessian)
         sizes = hessian.diagonal if isinstance(hessian, LowRank) else self._sizes(hessian, matrix)
         sizes = np.abs(sizes)
+        if isinstance(hessian, LowRank) and hessian.couplings is not None:
+            sizes += self._sizes(hessian.couplings, matrix)
         typical = geometric_mean((sizes + matrix.diagonal)[matrix.free], self.space)
         jacobian = self._structure.jacobian_model(matrix.jacobian, matrix.weights, typical)
         if isinstance(jacobian, Operator):
@@ -61,7 +63,9 @@ class Bordered(Preconditioner):
             jacobian, self._no_rows = SparseMatrix.zero(0, n), np.zeros(0)
         d = np.where(matrix.free, matrix.diagonal, math.inf)
         e = 1 / matrix.weights[: len(self._no_rows)]
-        if isinstance(hessian, SparseMatrix):
+        if isinstance(hessian, SparseMatrix) or (
+            isinstance(hessian, LowRank) and hessian.couplings
+        ):
             try:
                 return self._inverse.prepare(hessian, jacobian, d, e)
             except NotConvex:

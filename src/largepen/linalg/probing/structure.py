@@ -6,13 +6,15 @@ from functools import cached_property
 import numpy as np
 
 from largepen.arrays import Mask, Vector
-from largepen.linalg.ldl import Fill
+from largepen.linalg.augmented import Work
+from largepen.linalg.ldl import DirectSolver, Fill
 from largepen.linalg.matrices import LowRank, Matrix, Operator, SparseMatrix
-from largepen.linalg.probing.budget import most_vectors
+from largepen.linalg.probing.budget import MOST_NUMBERS, most_vectors
 from largepen.linalg.probing.inverse import ModelInverse
 from largepen.linalg.probing.low_rank import HessianSketch
 from largepen.linalg.probing.probe import Probe
 from largepen.linalg.probing.rows import JacobianSketch, RowReader, Rows, Span
+from largepen.linalg.probing.separation import separated
 from largepen.linalg.probing.sketch import EASY_STEPS
 from largepen.linalg.probing.sparse import SparseReader
 from largepen.linalg.space import Space
@@ -25,6 +27,7 @@ class Kind(StrEnum):
 
     SPARSE = "sparse"
     LOW_RANK = "nearly of low rank"
+    MIXED = "a sparse matrix plus a low rank"
     ROWS = "a few dense rows"
     DENSE = "dense"  # there is no model
 
@@ -71,6 +74,7 @@ class Structure:
         self.inverse = inverse
         self.rows, self.size = map(int, space.sums(*jacobian.shape))
         self._hessian: _Entries | HessianSketch | None = None
+        self._shelved: HessianSketch | None = None  # of no use, unless H has a sparse part
         self._jacobian: _Entries | RowReader | JacobianSketch | None = None
         self.hessian_kind = self._learn_hessian(self._as_given(hessian), patterns[0])
         self.jacobian_kind = self._learn_jacobian(self._as_given(jacobian), patterns[1])
@@ -102,7 +106,7 @@ class Structure:
     def sparse(self) -> bool:
         return self.hessian_kind == self.jacobian_kind == Kind.SPARSE
 
-    @cached_property
+    @property
     def useful(self) -> bool:
         """Whether the models could do better than an estimate of the diagonal."""
         if self.hessian_kind is Kind.DENSE:  # CG takes one more step for each of a few rows
@@ -128,6 +132,13 @@ class Structure:
         """Whether the latest H and J are sparse, and their entries explained a random product."""
         readers = (each for each in (self._hessian, self._jacobian) if isinstance(each, _Entries))
         return self.sparse and all(each.reader.verified for each in readers)
+
+    def looks_closer(self) -> bool:
+        """Search a dense H for a sparse part, once. Say whether that gave it a model."""
+        sketch, self._shelved = self._shelved, None
+        if found := sketch is not None and sketch.separated():
+            self._hessian, self.hessian_kind = sketch, Kind.MIXED
+        return found
 
     def entries(self, hessian: Matrix, jacobian: Matrix) -> tuple[Matrix, Matrix]:
         """Each as a stored matrix if it is sparse, and otherwise as it is."""
@@ -188,9 +199,13 @@ class Structure:
         self._hessian = self._search(hessian, pattern, symmetric=True)
         if self._hessian is not None:
             return Kind.SPARSE
-        sketch = HessianSketch(self._space, hessian)
-        self._hessian = sketch if sketch.useful else None
-        return Kind.LOW_RANK if sketch.useful else Kind.DENSE
+        sketch = HessianSketch(
+            self._space, hessian, None if self._space.distributed else _mixed_model
+        )
+        self._hessian, self._shelved = (sketch, None) if sketch.useful else (None, sketch)
+        if not sketch.useful:
+            return Kind.DENSE
+        return Kind.LOW_RANK if sketch.of(hessian).couplings is None else Kind.MIXED
 
     def _learn_jacobian(self, jacobian: Matrix, pattern: SparseMatrix | None) -> Kind:
         if isinstance(jacobian, Operator):
@@ -207,6 +222,14 @@ class Structure:
         sketch = JacobianSketch(self._space, _operator(jacobian))
         self._jacobian = sketch if sketch.useful else None
         return Kind.LOW_RANK if sketch.useful else Kind.DENSE
+
+
+def _mixed_model(hessian: Operator) -> LowRank | None:
+    """A dense H as a sparse matrix plus a low rank, if it is one and the factors fit the budget."""
+    if (model := separated(hessian)) is None or model.couplings is None:
+        return None
+    fill = DirectSolver(Work()).estimate(model.couplings, SparseMatrix.zero(0, hessian.shape[1]))
+    return model if fill.nonzeros <= MOST_NUMBERS else None
 
 
 def _entries(reader: object, matrix: Matrix) -> Matrix:
