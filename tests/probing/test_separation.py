@@ -68,7 +68,7 @@ def with_rows(rows):
     ("changes", "most"),
     [
         ({}, 400),
-        ({"stiffening": 1e5}, 6000),
+        ({"stiffening": 1e6}, 12000),
         ({"weight": 0.01}, 1600),
         (with_rows(scipy.sparse.eye_array(3000, format="csr")[::100]), 400),
         (with_rows(np.ones((1, 3000)) / 3000), 400),
