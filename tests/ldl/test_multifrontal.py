@@ -7,8 +7,8 @@ from support import laplacian
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from largepen.linalg import threads
+from largepen.linalg.blas_threads import one_blas_thread
 from largepen.linalg.ldl.assembly import GrowingPattern, Triangle
-from largepen.linalg.ldl.blas_threads import one_blas_thread
 from largepen.linalg.ldl.multifrontal import Multifrontal, Plan
 from largepen.linalg.ldl.ordering import minimum_degree
 from largepen.linalg.ldl.symbolic import Analysis

@@ -6,9 +6,9 @@ import numpy as np
 
 from largepen.arrays import Vector
 from largepen.linalg.augmented import SolverUnfit
+from largepen.linalg.blas_threads import one_blas_thread
 from largepen.linalg.ldl import sweeps
 from largepen.linalg.ldl.assembly import Triangle
-from largepen.linalg.ldl.blas_threads import one_blas_thread
 from largepen.linalg.ldl.factorization import require_memory
 from largepen.linalg.ldl.planning import paired_analysis
 from largepen.linalg.ldl.pointers import blas_addresses

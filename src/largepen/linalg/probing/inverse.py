@@ -14,6 +14,7 @@ import scipy.linalg
 
 from largepen.arrays import Mask, Vector
 from largepen.linalg.augmented import NotConvex, Work
+from largepen.linalg.blas_threads import small_eigh
 from largepen.linalg.ldl import DirectSolver
 from largepen.linalg.matrices import LowRank, SparseMatrix
 from largepen.linalg.probing.rows import Rows, Span
@@ -83,7 +84,7 @@ class ModelInverse:
         if isinstance(jacobian, Rows):
             return np.diag(np.sqrt(jacobian.spread(self._space, weights)))
         gram = self._space.total(_gram([jacobian.images], weights))
-        squares, turns = np.linalg.eigh(gram)
+        squares, turns = small_eigh(gram)
         return (turns * np.sqrt(np.maximum(squares, 0.0))).T
 
     def _prepare_sparse(
@@ -122,7 +123,7 @@ class ModelInverse:
             raise NotConvex("the model has an entry that is not finite")
         self._work.preconditioner_factorizations += 1
         scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(schur)), 1.0))
-        values, turns = np.linalg.eigh(scale[:, None] * schur * scale)
+        values, turns = small_eigh(scale[:, None] * schur * scale)
         values = np.where(np.abs(values) < ROUNDING * len(values), ROUNDING * len(values), values)
         self._schur = scale[:, None] * turns, 1 / values
         return int((values > 0).sum() - (signs > 0).sum())

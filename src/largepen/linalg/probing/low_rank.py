@@ -12,6 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from largepen.arrays import Vector
+from largepen.linalg.blas_threads import small_eigh
 from largepen.linalg.matrices import LowRank, Operator
 from largepen.linalg.probing.budget import most_vectors
 from largepen.linalg.probing.sketch import (
@@ -134,7 +135,7 @@ class _Fit:
         """Improve the diagonal, and return what `tail` was without that."""
         space, rest = self._space, self._rest
         self._gram = space.total(rest @ rest.T)
-        squares, vectors = np.linalg.eigh(self._gram)
+        squares, vectors = small_eigh(self._gram)
         self.top = math.sqrt(max(squares[-1], 0.0) / len(rest))
         kept = squares > RESOLUTION**2 * squares[-1]
         kept[: -int(RANK_SHARE * len(rest))] = False
@@ -173,7 +174,7 @@ class _Fit:
         basis /= np.where(lengths > 0, lengths, 1.0)[:, None]
         overlaps = space.total(self._signs @ basis.T)
         core = np.linalg.solve(overlaps.T @ overlaps, (self._leading @ overlaps).T * lengths)
-        weights, turns = np.linalg.eigh((core + core.T) / 2)
+        weights, turns = small_eigh((core + core.T) / 2)
         # What was left out is in every eigenvalue as noise; the diagonal stands in for it.
         kept = (weights > self.tail) | (weights < -(SIGNIFICANT**2) * self.tail)
         noise = np.abs(self.diagonal) < SIGNIFICANT * self.tail

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from largepen.arrays import Vector
+from largepen.linalg.blas_threads import small_eigh
 from largepen.linalg.matrices import Operator
 from largepen.linalg.probing.budget import most_vectors
 from largepen.linalg.probing.sketch import (
@@ -121,7 +122,7 @@ class JacobianSketch:
 
     def _keep_heaviest(self, weights: Vector, count: int) -> None:
         """Make room, by keeping the directions that J stretches most under these weights."""
-        _, turns = np.linalg.eigh(self._space.total((self._images * weights) @ self._images.T))
+        _, turns = small_eigh(self._space.total((self._images * weights) @ self._images.T))
         heaviest = turns[:, -count:].T
         self._store(0, heaviest @ self._vectors, heaviest @ self._images)
 
@@ -149,7 +150,7 @@ class JacobianSketch:
         self._store(len(self._vectors), new, self._images_of(new))
 
     def _orthonormal(self, vectors: np.ndarray) -> np.ndarray:
-        squares, turns = np.linalg.eigh(self._space.total(vectors @ vectors.T))
+        squares, turns = small_eigh(self._space.total(vectors @ vectors.T))
         kept = squares > INDEPENDENT**2 * squares.max(initial=0.0)
         return (turns[:, kept] / np.sqrt(squares[kept])).T @ vectors
 

@@ -10,6 +10,7 @@ import scipy.linalg
 from scipy.sparse import csr_array, triu
 
 from largepen.arrays import Vector
+from largepen.linalg.blas_threads import one_blas_thread, small_eigh
 from largepen.linalg.matrices import LowRank, Operator, SparseMatrix
 from largepen.linalg.probing.budget import most_vectors
 from largepen.linalg.probing.probe import Noise, Probe
@@ -39,8 +40,9 @@ def separated(operator: Operator) -> LowRank | None:
         sample = images[:, columns[-ROWS_PER_PRODUCT * count :]]
         if not (np.isfinite(images).all() and sample.any()):
             break
-        sample = _reweighted(sample[:, sample.any(axis=0)])
-        turns, sizes, _ = np.linalg.svd(sample, full_matrices=False)
+        with one_blas_thread:
+            sample = _reweighted(sample[:, sample.any(axis=0)])
+            turns, sizes, _ = np.linalg.svd(sample, full_matrices=False)
         basis = turns[:, sizes > resolution * sizes[0]]
         if 2 * basis.shape[1] <= count:
             coordinates, outliers = _without_outliers(images, basis, MARGIN * resolution)
@@ -107,7 +109,7 @@ def _with_sparse_rest(operator: Operator, span: np.ndarray, core: np.ndarray) ->
     sparse = found[0].to_scipy()
     if not (upper := triu(sparse + sparse.T, 1) / 2).nnz:
         return None
-    weights, turns = np.linalg.eigh((core + core.T) / 2)
+    weights, turns = small_eigh((core + core.T) / 2)
     # Raised by its error, a semidefinite sparse term can be factorised.
     diagonal = sparse.diagonal()
     margin = abs(sparse - sparse.T).sum(axis=1) + error + MARGIN * RESOLUTION * np.abs(diagonal)

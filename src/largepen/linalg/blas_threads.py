@@ -1,12 +1,14 @@
 """Hold BLAS to one thread for a while.
 
-Its threads spin while they wait. On fronts of moderate size they gain nothing, and where another
+Its threads spin while they wait. On matrices of moderate size they gain nothing, and where another
 process wants the cores they make a factorisation several times slower.
 """
 
 import threading
 from functools import cache
 from typing import Any
+
+import numpy as np
 
 
 @cache
@@ -36,3 +38,9 @@ class _OneThread:
 
 
 one_blas_thread = _OneThread()
+
+
+def small_eigh(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """``np.linalg.eigh``, whose many short calls of BLAS suffer most from waiting threads."""
+    with one_blas_thread:
+        return np.linalg.eigh(matrix)
