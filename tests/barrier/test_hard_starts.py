@@ -84,7 +84,7 @@ def test_after_a_crawl_a_step_may_raise_both_errors_within_a_narrowing_funnel(mo
 
 
 def test_tau_waits_for_the_dual_residual_on_shifted_steps(monkeypatch):
-    choose, margins = correctors._next_tau, []
+    choose, margins = correctors._limited_tau, []
 
     def watched(path, *arguments):
         tau = choose(path, *arguments)
@@ -92,7 +92,7 @@ def test_tau_waits_for_the_dual_residual_on_shifted_steps(monkeypatch):
             margins.append(tau / min(path.tau, 0.1, path.here.dual.infeasibility))
         return tau
 
-    monkeypatch.setattr(correctors, "_next_tau", watched)
+    monkeypatch.setattr(correctors, "_limited_tau", watched)
     weights = np.linspace(1, 2, 10)
     hill = largepen.Problem(
         lambda x: -weights @ x**2,

@@ -25,17 +25,17 @@ FORCING = 0.1  # the corrector's error, beside the share of the complementarity 
 def predict_and_correct(path: CentralPath, after_full_step: bool) -> tuple[Direction, Vector]:
     """Set tau by how far an affine step gets. Return the step, and its target for ``gap * z``."""
     here, newton = path.here, path.newton
-    target = np.zeros(len(here.z))
+    zero = np.zeros(len(here.z))
     if not here.bounds.count:
-        return newton.direction(target, here.residual, TOLERANCE), target
+        return newton.direction(zero, here.residual, TOLERANCE), zero
     if _bounds_are_ahead(path):
-        target += (tau := _limited_tau(path, 0.0, after_full_step))
+        tau = _limited_tau(path, 0.0, after_full_step)
+        target = zero + tau
         step = newton.direction(target, here.residual, TOLERANCE)
         if min(step.longest()) == 1:
             path.tau = tau
             return step, target
-        target[:] = 0.0
-    affine = newton.direction(target, here.residual, PREDICTOR_TOLERANCE)
+    affine = newton.direction(zero, here.residual, PREDICTOR_TOLERANCE)
     path.affine_length = path.space.norm(affine.x)
     path.tau = tau = _limited_tau(path, _mehrotras_tau(path, affine), after_full_step)
     # The rule for tau takes an exact solver at its word, so only the others may be looser.
