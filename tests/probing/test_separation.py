@@ -87,3 +87,18 @@ def test_a_sparse_part_whose_factors_are_past_the_budget_is_not_used(monkeypatch
     monkeypatch.setattr(structure, "MOST_NUMBERS", 1000)
     result = largepen.solve(smooth_fit(n=600))
     assert result.success and any("H is nearly of low rank" in note for note in result.notes)
+
+
+@pytest.mark.parametrize("method", ["auto", "bcl"])
+def test_an_indefinite_sparse_part_still_leads_to_a_minimiser(method):
+    fit, wells = smooth_fit(n=1000), 1e-3
+    problem = largepen.Problem(
+        lambda x: fit.objective(x) + wells * np.sum((x**2 - 1) ** 2) / 4,
+        fit.x0,
+        gradient=lambda x: fit.gradient(x) + wells * x * (x**2 - 1),
+        hessian_product=lambda x, y, v: fit.hessian(x) @ v + wells * (3 * x**2 - 1) * v,
+    )
+    result = largepen.solve(problem, method=method)
+    assert_solved(problem, result)
+    assert any("a sparse matrix plus a low rank" in note for note in result.notes)
+    assert np.linalg.eigvalsh(problem.hessian(result.x) @ np.eye(1000))[0] > 0

@@ -41,6 +41,8 @@ def remember(run: Run, result: Result) -> None:
     owners = weakref.ref(result, lambda _: slot.clear()), weakref.ref(run.problem)
     patterns, plan = run.evaluator.patterns, run.work.plan
     hessian, units = run.derivatives.latest_hessian, run.derivatives.units
+    if old and hessian is None and run.first_hessian is not None:  # it served to the end
+        hessian = old.hessian
     slot.append(_Memory(*owners, _settings(run), patterns, plan, scales, size, hessian, units))
     _memories.append(slot)
 

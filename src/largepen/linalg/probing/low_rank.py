@@ -2,8 +2,8 @@
 
 From products Y with random signs, the fit alternates two steps. The leading singular vectors of
 ``Y - diag(d) signs`` give the low-rank term, as in the single-pass method of Halko, Martinsson and
-Tropp. The combinations of the products in which that term cancels give d.
-Where more products gain nothing, a sparse matrix in place of the diagonal is tried.
+Tropp. The combinations of the products in which that term cancels give d. Where more products gain
+nothing, a sparse matrix is tried in place of the diagonal.
 """
 
 import math

@@ -63,9 +63,8 @@ class Bordered(Preconditioner):
             jacobian, self._no_rows = SparseMatrix.zero(0, n), np.zeros(0)
         d = np.where(matrix.free, matrix.diagonal, math.inf)
         e = 1 / matrix.weights[: len(self._no_rows)]
-        if isinstance(hessian, SparseMatrix) or (
-            isinstance(hessian, LowRank) and hessian.couplings
-        ):
+        is_mixed = isinstance(hessian, LowRank) and hessian.couplings is not None
+        if not isinstance(hessian, Operator) and (is_mixed or isinstance(hessian, SparseMatrix)):
             try:
                 return self._inverse.prepare(hessian, jacobian, d, e)
             except NotConvex:

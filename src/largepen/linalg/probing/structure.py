@@ -199,12 +199,12 @@ class Structure:
         self._hessian = self._search(hessian, pattern, symmetric=True)
         if self._hessian is not None:
             return Kind.SPARSE
-        sketch = HessianSketch(
-            self._space, hessian, None if self._space.distributed else _mixed_model
-        )
-        self._hessian, self._shelved = (sketch, None) if sketch.useful else (None, sketch)
+        separate = None if self._space.distributed else _mixed_model
+        sketch = HessianSketch(self._space, hessian, separate)
         if not sketch.useful:
+            self._shelved = sketch
             return Kind.DENSE
+        self._hessian = sketch
         return Kind.LOW_RANK if sketch.of(hessian).couplings is None else Kind.MIXED
 
     def _learn_jacobian(self, jacobian: Matrix, pattern: SparseMatrix | None) -> Kind:

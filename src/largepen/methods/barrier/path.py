@@ -88,7 +88,7 @@ class CentralPath:
 
     def advance(self, new: Interior) -> None:
         """Take a step."""
-        old, x = self.here, new.point.x
+        old, x, used = self.here, new.point.x, self._hessian
         self.jump(new)
         change = x - old.point.x
         length, size = map(math.sqrt, self.space.dots((change, change), (x, x)))
@@ -98,6 +98,9 @@ class CentralPath:
         # While tau rests, the steps are short although the solution may be far.
         distance, self.affine_length = max(length, self.affine_length), 0.0
         passed = self.record()
+        # An inherited Hessian also serves a second step that is likely to be the last.
+        if self.run.iterations == 1 and used is self.run.first_hessian:
+            self._hessian = used if new.error <= math.sqrt(self.run.options.tol) else None
         if self.solved:
             self.arrived = (
                 passed and self._is_accurate(old, distance, size)
