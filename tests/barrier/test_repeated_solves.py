@@ -68,7 +68,7 @@ def test_the_last_hessian_serves_again_if_only_a_right_hand_side_has_moved():
     radius += 0.01
     moved = largepen.solve(problem, warm_start=first)
     assert moved.x == pytest.approx(radius * target / np.linalg.norm(target), abs=1e-7)
-    assert moved.evaluations.hessian < moved.iterations <= 3
+    assert moved.evaluations.hessian == moved.iterations - 1 <= 2
     in_other_units = largepen.solve(problem, warm_start=first, x_scale=2.0)
     assert in_other_units.evaluations.hessian == in_other_units.iterations
 
