@@ -22,6 +22,7 @@ from largepen.problem.conversion import (
     check_order,
     is_single_precision,
 )
+from largepen.problem.metric import as_metric, check_inner_product
 from largepen.problem.pde_hints import PDEHints
 from largepen.problem.semidefinite.constraints import CallbackMatrix, LinearMatrix, checked
 
@@ -65,6 +66,10 @@ class Problem:
     matrix_constraints : list, optional
         Symmetric matrices that must be positive semidefinite. Each is a `MatrixConstraint`, or a
         list ``[A0, A1, ..., An]`` that stands for ``A0 + x[0] A1 + x[1] A2 + ...``.
+    metric : array_like, sparse matrix or LinearOperator, optional
+        The inner product ``u.M v`` on x, such as a mass matrix or a prior's precision: positive
+        weights, or a symmetric positive definite M. It shapes the steps, and the gradient stays
+        the plain derivative. If an operator has a method ``solve(b)``, that applies its inverse.
     name : str, optional
     variable_names, constraint_names : sequence of str, optional
         Used in messages only.
@@ -85,6 +90,8 @@ class Problem:
     total_n, total_m : int
         The same over all ranks.
     x0, lower, upper, c_lower, c_upper : ndarray
+    metric : ndarray, sparse matrix, LinearOperator or None
+        A diagonal matrix is kept as its weights.
     provided : frozenset of str
         Which of the five functions were given rather than approximated.
     sense : float
@@ -104,6 +111,7 @@ class Problem:
     rows_with_jacobian: Mask | None = None  # set if only some have one
     stateful: bool | None = None
     sense = 1.0
+    metric: Any = None
     matrix_constraints: tuple[LinearMatrix | CallbackMatrix, ...] = ()
     y0: Vector | None = None
     scaling_factors: ScalingFactors | None = None
@@ -128,6 +136,7 @@ class Problem:
         c_lower: ArrayLike | None = None,
         c_upper: ArrayLike | None = None,
         matrix_constraints: Any = None,
+        metric: Any = None,
         name: str = "",
         variable_names: Sequence[str] | None = None,
         constraint_names: Sequence[str] | None = None,
@@ -173,6 +182,11 @@ class Problem:
             raise ValueError("a problem on MPI ranks takes no sparsity pattern")
         self.jacobian_pattern = as_pattern(jacobian_sparsity, "jacobian_sparsity", (self.m, self.n))
         self.hessian_pattern = as_pattern(hessian_sparsity, "hessian_sparsity", (self.n, self.n))
+        if comm is not None:
+            self.space.require_same({"whether there is a metric": metric is not None})
+        if metric is not None:
+            self.metric = together(as_metric, metric, self.n, self._ranks)
+            check_inner_product(self.metric, self.n, self.space)
         if matrix_constraints is not None:
             x = np.clip(self.x0, self.lower, self.upper)
             self.matrix_constraints = checked(matrix_constraints, x)
