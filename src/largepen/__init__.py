@@ -4,7 +4,7 @@ Names are imported on first use, so that ``import largepen`` loads neither SciPy
 """
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from largepen import moved
 
@@ -36,18 +36,45 @@ _HOMES = {
     "scipy_method": "interfaces.scipy",
     "solve": "driver",
 }
-# A star import must not start MPI, or need CasADi.
-__all__ = sorted(_HOMES.keys() - {"DistributedMatrix", "from_casadi"})
 
 moved.install()
 
+if TYPE_CHECKING:  # the names of `_HOMES`, for type checkers and editors
+    from largepen import gallery as gallery
+    from largepen.driver import solve as solve
+    from largepen.elements import ElementModel as ElementModel
+    from largepen.elements import ElementType as ElementType
+    from largepen.elements import GroupType as GroupType
+    from largepen.halt import Status as Status
+    from largepen.interfaces.casadi_problem import from_casadi as from_casadi
+    from largepen.interfaces.cyipopt import from_cyipopt as from_cyipopt
+    from largepen.interfaces.jax import element_from_jax as element_from_jax
+    from largepen.interfaces.jax import from_jax as from_jax
+    from largepen.interfaces.jax import group_from_jax as group_from_jax
+    from largepen.interfaces.scipy import minimize as minimize
+    from largepen.interfaces.scipy import scipy_method as scipy_method
+    from largepen.mpi.matrix import DistributedMatrix as DistributedMatrix
+    from largepen.nl import NLError as NLError
+    from largepen.nl import read_nl as read_nl
+    from largepen.problem.derivative_check import check_derivatives as check_derivatives
+    from largepen.problem.pde_hints import PDEHints as PDEHints
+    from largepen.problem.problem import Problem as Problem
+    from largepen.problem.semidefinite.constraints import MatrixConstraint as MatrixConstraint
+    from largepen.result import Iteration as Iteration
+    from largepen.result import Result as Result
+    from largepen.sdpa import read_sdpa as read_sdpa
+    from largepen.sif import SIFError as SIFError
+    from largepen.sif import read_sif as read_sif
+else:  # hidden from them, so that a misspelt name is an error
+    # A star import must not start MPI, or need CasADi.
+    __all__ = sorted(_HOMES.keys() - {"DistributedMatrix", "from_casadi"})
 
-def __getattr__(name: str) -> Any:
-    if name == "gallery" or name in moved.MODULES:
-        return import_module(f"{__name__}.gallery")
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    def __getattr__(name: str) -> Any:
+        if name == "gallery" or name in moved.MODULES:
+            return import_module(f"{__name__}.{name}")
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

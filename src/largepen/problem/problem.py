@@ -287,6 +287,15 @@ class Problem:
         rounding = self.rounding("objective", "constraints", "gradient", "jacobian")
         return rounding if self.has_first_derivatives else rounding ** (2 / 3)
 
+    def for_differences(self, name: str) -> tuple[differences.Box, differences.Precision]:
+        # Release 0.1 offered this: the bounds and the precision that limit a derivative's steps.
+        precision = {
+            "gradient": lambda: self.rounding("objective"),
+            "jacobian": lambda: self.rounding("constraints"),
+            "hessian": self.slope_error,
+        }
+        return (self.lower, self.upper), precision[name]
+
     def hessian_approximation(self, kind: str) -> Callable[[Vector, Vector], Any]:
         """Return a fresh ``hessian(x, y)`` that learns by partitioned "sr1" or "bfgs" updates."""
         raise TypeError("only element models have partitioned updates")
