@@ -22,7 +22,7 @@ def start(case, scale=True):
 
 
 def errors_at(point, y):
-    y = point.model.from_user(np.array(y, float))
+    y = point.model.scaled_multipliers(np.array(y, float))
     return kkt_errors(point, y, point.lagrangian_gradient(y))
 
 
@@ -61,9 +61,9 @@ def test_the_scaled_hessian_belongs_to_the_scaled_lagrangian():
     case, y = SMALL.scaled(1e6, [1e-5, 1, 1e5, 1]), np.array([1.0, -2, 3, 4])
     point = start(case)
     model = point.model
-    expected = model.objective_scale * case.problem().hessian(point.x, model.to_user(y))
+    expected = model.objective_scale * case.problem().hessian(point.x, model.user_multipliers(y))
     assert model.hessian(point, y).to_scipy().toarray() == pytest.approx(expected)
-    assert np.array_equal(model.from_user(model.to_user(y)), y)
+    assert np.array_equal(model.scaled_multipliers(model.user_multipliers(y)), y)
 
 
 def test_a_point_is_pushed_inside_its_bounds():

@@ -112,4 +112,4 @@ def _attempt(
 def _handed_over(run: Run, iterate: Iterate) -> tuple[Point, Vector | None]:
     point = run.start_at(iterate.x)
     trusted = iterate.errors.scaled <= TRUSTED_ERROR
-    return point, point.model.from_user(iterate.y) if trusted else None
+    return point, point.model.scaled_multipliers(iterate.y) if trusted else None

@@ -3,7 +3,7 @@
 from largepen.arrays import Vector
 from largepen.halt import Status
 from largepen.linalg.matrices import SparseMatrix
-from largepen.methods.linear_solvers import has_model, multigrid_split, suits_newton_steps
+from largepen.methods.linear_solvers import learn_when_due, multigrid_split, suits_newton_steps
 from largepen.methods.run import Method, Run
 from largepen.problem.model import Point
 
@@ -52,7 +52,7 @@ def _choose(run: Run, point: Point) -> tuple[str, str]:
     if options.linear_solver == "ldl" or (stored and options.linear_solver == "auto"):
         return "barrier", "the derivatives have entries, so Newton steps can be solved closely"
     learns = options.preconditioner_name == "auto" and (run.space.distributed or not stored)
-    if learns and has_model(run, model) and suits_newton_steps(run, point):
+    if learns and learn_when_due(run, model) and suits_newton_steps(run, point):
         return "barrier", "the model of the operators solves its systems in a few steps"
     if multigrid_split(run, point, stored) is not None:
         return "barrier", "the constraints are a PDE, and its steps suit multigrid"

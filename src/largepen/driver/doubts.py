@@ -53,7 +53,7 @@ def is_confirmed(run: Run, point: Point, solution: Iterate, scaled: Model) -> bo
     if optimality <= (LEEWAY * tol if was_central else tol):
         return True
     if differences.extrapolated:
-        there, y = scaled.adopt(point), scaled.from_user(solution.y)
+        there, y = scaled.adopt(point), scaled.scaled_multipliers(solution.y)
         if kkt_errors(there, y, there.lagrangian_gradient(y)).scaled <= tol:
             run.note(
                 f"rounding limits the differences: another step put optimality at {optimality:.0e}"

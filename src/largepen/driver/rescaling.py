@@ -37,7 +37,7 @@ def rejected_solution(
         return None
     objective_scale = _objective_scale(old, own[0], nearby[0], first_gradient)
     point = Model(run.derivatives, objective_scale, rows).adopt(point)
-    y = point.model.from_user(best.y)
+    y = point.model.scaled_multipliers(best.y)
     error = kkt_errors(point, y, point.lagrangian_gradient(y)).scaled
     if error <= LEEWAY * run.options.tol:
         return None

@@ -297,14 +297,14 @@ class _Review:
         factors, objective_scale = doubts.better_units()
         point = with_units_times(run, doubts.point, factors)
         point = Model(run.derivatives, objective_scale, point.model.row_scale).adopt(point)
-        y = point.model.from_user(y)
+        y = point.model.scaled_multipliers(y)
         run.rejudge_best(scaled=kkt_errors(point, y, point.lagrangian_gradient(y)).scaled)
         return _Start(point, y, in_doubt=True)
 
     def _from(self, x: Vector, y: Vector) -> _Start:
         model = self._model
         point = Model(self._run.derivatives, model.objective_scale, model.row_scale).evaluate(x)
-        return _Start(point, model.from_user(y))
+        return _Start(point, model.scaled_multipliers(y))
 
     def _names(self, chosen: Mask) -> str:
         space, names = self._run.space, self._run.problem.variable_names

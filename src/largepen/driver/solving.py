@@ -88,7 +88,7 @@ def solve(problem: Problem, **options: Any) -> Result:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a largepen.Problem, not {type(problem).__name__}")
     if problem.comm is not None:
-        from largepen.mpi.ranks import solve_on_ranks
+        from largepen.driver.ranks import solve_on_ranks
 
         return solve_on_ranks(problem, options, _starting_guess, _solve_from)
     settings = Options.from_keywords(options)
@@ -152,7 +152,7 @@ def _minimise(run: Run, x: Vector, y: Vector | None) -> Halt:
 
         return Halt(solve_semidefinite(run, x, y))
     point = start_in_units(run, x)
-    y = None if y is None else point.model.from_user(y)
+    y = None if y is None else point.model.scaled_multipliers(y)
     earlier = run.options.warm_start
     if earlier is not None and earlier.success and y is not None:
         # The same errors as before mean the same problem, whose scale need not be judged again.
@@ -164,7 +164,7 @@ def _minimise(run: Run, x: Vector, y: Vector | None) -> Halt:
             # A change that spares the Lagrangian's gradient, as a new state does, spares H too.
             run.first_hessian = last_hessian(run, point.model)
         if errors.unscaled <= run.options.tol and np.allclose(now, before, rtol=1e-9, atol=noise):
-            run.method, run.linear_solver = earlier.method, earlier.linear_solver
+            run.method, run._linear_solver = earlier.method, earlier.linear_solver
             run.note("the warm start is already a solution")
             run.record(point, y, earlier.penalty * point.model.objective_scale)
             return Halt(Status.SOLVED)

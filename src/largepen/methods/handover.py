@@ -49,19 +49,19 @@ class Guarded(MayTruncate):
 
     def _hand_over(self) -> None:
         assert self._successor is not None
-        self._solver, self._successor = self._successor(), None
-        self.name = self._run.linear_solver = self._solver.name
+        self._solver, self._successor = self._run.uses(self._successor()), None
+        self.name = self._solver.name
 
 
 class Apprentice(Guarded):
-    """Plain CG, until `has_model`, which is asked at each step of a run, says yes."""
+    """Plain CG, until `learn`, which is asked at each step of a run, says yes."""
 
     def __init__(
-        self, run: Run, has_model: Callable[[int], bool], successor: Callable[[], AugmentedSolver]
+        self, run: Run, learn: Callable[[int], bool], successor: Callable[[], AugmentedSolver]
     ) -> None:
         plain = CondensedSolver(run.space, run.work, interrupts=self._interrupts)
         super().__init__(run, plain, successor)
-        self._has_model, self._outgrown = has_model, False
+        self._learn, self._outgrown = learn, False
 
     def truncating(self, hessian: Matrix, jacobian: Matrix) -> CondensedSolver | None:
         self._graduates()
@@ -75,7 +75,7 @@ class Apprentice(Guarded):
         return super().solve(rx, ry, tolerance)
 
     def _interrupts(self, step: int) -> bool:
-        if not self._outgrown and self._has_model(step):
+        if not self._outgrown and self._learn(step):
             self._outgrown = True
             if self._run.learner.listener is not None:
                 self._run.learner.listener()

@@ -31,8 +31,16 @@ USABLE_ERROR = 0.1  # Newton's method still converges with steps this poor
 
 def direct_solver(run: Run, point: Point, hessian: Matrix) -> DirectSolver | None:
     """The factorising solver to use, or None if CG is to be used. Tells the run which."""
+    return run.uses(_direct_solver(run, point, hessian))
+
+
+def augmented_solver(run: Run, point: Point, hessian: Matrix) -> AugmentedSolver:
+    """The solver of augmented systems to use. Tells the run which."""
+    return run.uses(_augmented_solver(run, point, hessian))
+
+
+def _direct_solver(run: Run, point: Point, hessian: Matrix) -> DirectSolver | None:
     options, jacobian = run.options, point.jacobian
-    run.linear_solver = "cg"
     if options.linear_solver == "cg":
         return None
     stored = _stored(hessian, jacobian)
@@ -48,24 +56,21 @@ def direct_solver(run: Run, point: Point, hessian: Matrix) -> DirectSolver | Non
             run.note(f"cg: the factors would hold {fill.nonzeros:,} entries")
             return None
         run.note(f"ldl: the factors hold only {fill.nonzeros:,} entries")
-    run.linear_solver = "ldl"
     return solver
 
 
-def augmented_solver(run: Run, point: Point, hessian: Matrix) -> AugmentedSolver:
-    """The solver of augmented systems to use. Tells the run which."""
+def _augmented_solver(run: Run, point: Point, hessian: Matrix) -> AugmentedSolver:
     options, stored = run.options, _stored(hessian, point.jacobian)
     learns = options.preconditioner_name == "auto" and options.linear_solver != "ldl"
     learns &= not stored or run.space.distributed
-    if learns and has_model(run, point.model):
+    if learns and learn_when_due(run, point.model):
         return _modelled_solver(run, point)
     if (split := multigrid_split(run, point, stored)) is not None:
         return _GuardedMultigrid(run, point, split, stored and options.linear_solver == "auto")
     if learns:
-        run.linear_solver = "cg"
-        ready = partial(has_model, run, point.model)
+        ready = partial(learn_when_due, run, point.model)
         return Apprentice(run, ready, lambda: _modelled_solver(run, _latest(run, point.model)))
-    direct = direct_solver(run, point, hessian)
+    direct = _direct_solver(run, point, hessian)
     if direct is None:
         note_unknown_pde(run, point)
         return _condensed_solver(run)
@@ -84,8 +89,8 @@ def multigrid_split(run: Run, point: Point, stored: bool) -> Split | None:
     return split_of(run, point, stored) if allowed else None
 
 
-def has_model(run: Run, model: Model, step: int = 0) -> bool:
-    """Whether a model of the operators is to be used, at that step of CG. Learns one when due."""
+def learn_when_due(run: Run, model: Model, step: int = 0) -> bool:
+    """Count that step of CG, learn a model of the operators if due, and say whether to use it."""
     learner, problem = run.learner, run.problem
     approximation, operators = run.derivatives.approximation, run.derivatives.operators
     told = not operators and approximation is not None
@@ -128,7 +133,7 @@ def _is_pde(run: Run, point: Point) -> bool:
 
 
 def _modelled_solver(run: Run, point: Point) -> AugmentedSolver:
-    structure, run.linear_solver = run.learner.structure, "cg"
+    structure = run.learner.structure
     assert structure is not None
     if (split := multigrid_split(run, point, structure.sparse)) is not None:
         return _GuardedMultigrid(run, point, split, structure.sparse)
@@ -159,7 +164,6 @@ class _GuardedMultigrid(Guarded):
         self._hinted = run.problem.pde is not None and run.problem.pde.has_solver
         means = "your state solver" if self._hinted else "multigrid"
         run.note(f"cg with {means}: {states:,} of the {size:,} variables are the state of a PDE")
-        run.linear_solver = "cg"
 
     @cached_property
     def _direct(self) -> tuple[AugmentedSolver, Fill] | None:

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -31,6 +31,13 @@ if TYPE_CHECKING:
 UNBOUNDED_OBJECTIVE = -1e18
 CANCELLATION = 1e-12  # the error of c, relative to x
 ROUND_OFF = 1e-14  # the relative error of a computed value, or of x
+
+
+class _Named(Protocol):
+    name: str
+
+
+Solver = TypeVar("Solver", bound=_Named | None)
 
 
 class Iterate(NamedTuple):
@@ -83,7 +90,7 @@ class Run:
             kind = "exact" if "hessian" in problem.provided else "differences"
         self.derivatives = Derivatives(self.evaluator, kind, options.probes)
         self.learner = Learner(self.work, options.ldl_backend)
-        self.method, self.linear_solver = options.method, options.linear_solver
+        self.method, self._linear_solver = options.method, options.linear_solver
         self._outer_iterations = 0
         self._counted_in: Run | None = None
         self.history: list[Iteration] = []
@@ -126,6 +133,16 @@ class Run:
     def unscaled(self) -> Model:
         """The model with f and the rows as the user wrote them."""
         return Model.unscaled(self.derivatives)
+
+    @property
+    def linear_solver(self) -> str:
+        """Either "cg" or "ldl", as last told to `uses`."""
+        return self._linear_solver
+
+    def uses(self, solver: Solver) -> Solver:
+        """Report the solver that takes the steps from now on, and return it. None stands for CG."""
+        self._linear_solver = "ldl" if solver is not None and solver.name == "ldl" else "cg"
+        return solver
 
     def start_at(self, x: Vector) -> Point:
         """The point at x, of a model scaled there."""
@@ -198,7 +215,7 @@ class Run:
         self._plunge_scale = max(min(self._plunge_scale, 1.0), scale)
         self._latest = latest = Iterate(
             point.x,
-            model.to_user(y),
+            model.user_multipliers(y),
             point.f / scale,
             point.c / model.row_scale,
             residual / scale,

@@ -49,7 +49,7 @@ class Learner:
 
     def learn(self, model: Model, x: Vector, y: Vector) -> Structure:
         """Probe near (x, y), where no entry vanishes by accident. y is in the user's units."""
-        point, y = model.near(x, NEARBY, seed=0), model.from_user(y)
+        point, y = model.near(x, NEARBY, seed=0), model.scaled_multipliers(y)
         if not point.smooth:
             point = model.evaluate(x)
         pull = np.abs(model.space.random(model.m, seed=0)) * (1 + np.abs(y)) * NEARBY

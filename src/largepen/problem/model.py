@@ -113,7 +113,7 @@ class Model:
         """The Hessian of the scaled Lagrangian. Entries that are not finite count as zero."""
         scale, self.derivatives.latest_hessian = self.objective_scale, None
         slopes = Slopes(point.gradient, point.jacobian, scale, self.row_scale)
-        hessian = self.derivatives.hessian(point.x, self.to_user(y), slopes)
+        hessian = self.derivatives.hessian(point.x, self.user_multipliers(y), slopes)
         first, self._hessian_seen = not self._hessian_seen, True
         if first and not self.space.all_finite(_sample(hessian)):
             self._refuse_hessian(point)
@@ -129,11 +129,12 @@ class Model:
         form = form and LowRank(scale * form.diagonal, form.basis, scale * form.weights)
         return Operator(product, product, hessian.shape, hessian.batched, form)
 
-    def to_user(self, y: Vector) -> Vector:
+    def user_multipliers(self, y: Vector) -> Vector:
         """Multipliers in the user's units."""
         return y * self.row_scale / self.objective_scale
 
-    def from_user(self, y: Vector) -> Vector:
+    def scaled_multipliers(self, y: Vector) -> Vector:
+        """The user's multipliers, for this model."""
         return y * self.objective_scale / self.row_scale
 
     def scale_rows(self, jacobian: Matrix) -> Matrix:

@@ -226,8 +226,7 @@ def _solver_for(run: Run, point: Point, hessian: Matrix) -> AugmentedSolver:
     if options.linear_solver == "cg" and run.problem.pde is None:
         solver = CondensedSolver(run.space, run.work, options.preconditioner)
         if solver.is_exact(hessian, point.jacobian):
-            run.linear_solver = "cg"
-            return solver
+            return run.uses(solver)
     return augmented_solver(run, point, hessian)
 
 

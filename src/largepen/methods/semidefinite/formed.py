@@ -40,6 +40,8 @@ class FormedSystem:
         Whether it takes a product for each of many variables.
     """
 
+    name = "ldl"
+
     def __init__(self, run: Run, start: State) -> None:
         self._run, self._stacks, self._n = run, start.values.matrices.stacks, len(start.point.x)
         self._start, self._free = start, ~start.point.model.fixed

@@ -53,7 +53,7 @@ def _start(run: Run, x: Vector, y: Vector | None) -> State:
     earlier, multipliers = run.options.warm_start, np.zeros(matrices.stacks.size)
     if earlier is not None and earlier.matrix_multipliers:
         multipliers = model.objective_scale * matrices.packed(earlier.matrix_multipliers)
-    y = np.zeros(model.m) if y is None else model.from_user(y)
+    y = np.zeros(model.m) if y is None else model.scaled_multipliers(y)
     y = np.where(np.isfinite(np.where(y > 0, model.c_upper, model.c_lower)), y, 0.0)
     return State(point, values, y, multipliers, run.first_penalty(model, FIRST_PENALTY))
 
@@ -66,8 +66,7 @@ class _Search:
         self._weights = np.ones(len(start.values.a))
         if run.options.scaling:
             self._weights = congruence_weights(start.values, run.space)
-        self._system = _formed_system(run, start)
-        run.linear_solver = "cg" if self._system is None else "ldl"
+        self._system = run.uses(_formed_system(run, start))
         self._ignoring_objective = False
 
     def solve(self) -> Status:
@@ -110,12 +109,13 @@ class _Search:
     def _attempts(self, start: State, distance: float) -> Iterator[Iterable[State]]:
         run, system, weights = self._run, self._system, self._weights
         if (products := self._affordable_products()) >= USUAL_PRODUCTS:
-            run.linear_solver, last = "cg", run.work.cg_iterations + products
+            run.uses(None)
+            last = run.work.cg_iterations + products
             run.note("cg: the projection penalty, which needs only products")
             steps = projection_steps(run, start, weights)
             yield takewhile(lambda _: run.work.cg_iterations <= last, steps)
         if system is not None:
-            run.linear_solver = "ldl"
+            run.uses(system)
             run.note("ldl: the reciprocal penalty, whose Hessian is formed")
             yield Reciprocal(run, start, weights, system, distance)
             run.note(f"no headway by step {run.iterations}: starting again, with more care")
