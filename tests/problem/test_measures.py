@@ -7,9 +7,9 @@ from support import kkt_error
 
 from largepen import gallery
 from largepen.linalg.space import Space
+from largepen.problem.box import pushed_inside
 from largepen.problem.derivatives import Derivatives
 from largepen.problem.evaluator import Evaluator
-from largepen.problem.model import pushed_inside
 from largepen.problem.optimality import kkt_errors
 from largepen.problem.scaling import scaled_start
 from largepen.problem.units import INERTIA, Evidence

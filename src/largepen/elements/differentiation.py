@@ -31,6 +31,11 @@ def choose(condition: Any, yes: Any, no: Any) -> Any:
     return condition.combine(np.where, condition, yes, no)
 
 
+def _power_rule(f: Any, a: Any, b: Any, da: Any, db: Any) -> Any:
+    """``0**b`` is 0 for every positive b, so it does not change with b."""
+    return b * a ** (b - 1) * da + f * np.log(choose(a == 0, 1, a)) * db
+
+
 # From the result f, the arguments a, b, c and their derivatives, to the derivative of f.
 # Operations that are not listed are piecewise constant.
 _RULES: dict[Any, Callable[..., Any]] = {
@@ -38,7 +43,7 @@ _RULES: dict[Any, Callable[..., Any]] = {
     np.subtract: lambda f, a, b, da, db: da - db,
     np.multiply: lambda f, a, b, da, db: da * b + a * db,
     np.divide: lambda f, a, b, da, db: (da - f * db) / b,
-    np.power: lambda f, a, b, da, db: b * a ** (b - 1) * da + f * np.log(a) * db,
+    np.power: _power_rule,
     np.fmod: lambda f, a, b, da, db: da - np.trunc(a / b) * db,
     np.arctan2: lambda f, a, b, da, db: (b * da - a * db) / (a * a + b * b),
     np.maximum: lambda f, a, b, da, db: choose(a >= b, da, db),
@@ -73,7 +78,13 @@ def differentiate(graph: Graph, outputs: list[int], variable: int) -> list[int]:
         inner = [derivatives[argument] for argument in arguments]
         if operation in _RULES and set(inner) != {graph.zero}:
             operands = (Expression(graph, k) for k in (node, *arguments, *inner))
-            derivatives[node] = _RULES[operation](*operands).node
+            before, derivative = len(graph), _RULES[operation](*operands).node
+            if operation in (np.power, np.sqrt) and arguments[0] in graph.vanishes:
+                # As in (k t)**b for a datum t = 0: a constant, whose rule gives infinity times 0.
+                constant = graph.constant(graph.vanishes[arguments[0]])
+                derivative = graph.apply(np.where, constant, graph.zero, derivative)
+            derivatives[node], written = derivative, graph.derivative_of.get(node, node)
+            graph.derivative_of.update(dict.fromkeys(range(before, len(graph)), written))
     return [derivatives[node] for node in outputs]
 
 

@@ -10,9 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from largepen.arrays import Mask
+
 Operation = Callable[..., Any]
 
 MAX_EXPANDED_POWER = 32  # a smaller whole exponent becomes multiplications
+
+# How many leading operands make the result zero if one of them is.
+_ZERO_FACTORS: dict[Any, int] = {np.multiply: 2, np.divide: 1, np.negative: 1, np.sqrt: 1}
 
 
 class GraphTooLarge(ValueError):
@@ -20,15 +25,28 @@ class GraphTooLarge(ValueError):
 
 
 class Graph:
-    """Nodes 0 to ``size - 1`` are the variables."""
+    """Nodes 0 to ``size - 1`` are the variables.
+
+    Attributes
+    ----------
+    derivative_of : dict
+        For an operation that differentiation added, the written one whose rule it belongs to.
+    vanishes : dict
+        For a node that some uses' parameters make zero wherever it is defined, those uses.
+    """
 
     def __init__(self, size: int, max_operations: float = math.inf) -> None:
         self.size = self._count = size
         self._max_operations = max_operations
         self.operations: dict[int, tuple[Operation, tuple[int, ...]]] = {}
         self.constants: dict[int, Any] = {}
+        self.derivative_of: dict[int, int] = {}
+        self.vanishes: dict[int, Mask] = {}
         self._known: dict[Any, int] = {}
         self.zero, self.one = self.constant(0.0), self.constant(1.0)
+
+    def __len__(self) -> int:
+        return self._count
 
     def new_node(self) -> int:
         if self._count > self._max_operations:
@@ -45,6 +63,8 @@ class Graph:
         if key not in self._known:
             self._known[key] = self.new_node()
             self.constants[self._known[key]] = value
+            if value.ndim and not value.all():
+                self.vanishes[self._known[key]] = value == 0
         return self._known[key]
 
     def scalar(self, node: int) -> Any:
@@ -64,6 +84,9 @@ class Graph:
             else:
                 node = self.new_node()
                 self.operations[node] = key
+                factors = arguments[: _ZERO_FACTORS.get(operation, 0)]
+                if zeros := [self.vanishes[a] for a in factors if a in self.vanishes]:
+                    self.vanishes[node] = np.logical_or.reduce(zeros)
             self._known[key] = node
         return self._known[key]
 

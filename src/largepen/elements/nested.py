@@ -11,12 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from largepen.arrays import Vector
+from largepen.arrays import Mask, Vector
+from largepen.elements.culprits import find_culprits, variables_in
 from largepen.elements.links import Links, Stored, multiply_into, pull_back, push_forward, reach
 from largepen.elements.patterns import CSRFactory, row_range
 from largepen.elements.problem import MAX_GROUP_WIDTH, ElementProblem, quietly
 from largepen.linalg.matrices import SparseMatrix
-from largepen.problem.problem import Problem
+from largepen.problem.problem import Culprits, Problem
 
 MAX_ENTRIES = MAX_GROUP_WIDTH**2  # a matrix that may have more is given as an operator
 
@@ -56,6 +57,22 @@ class NestedProblem(Problem):
         if point is None or point.key != key:
             self._last = point = _Point(self._lifted, self.m, self._links.extend(x), key)
         return point
+
+    @quietly
+    def _culprits(self, x: Vector, order: int, rows: Mask | None) -> Culprits | None:
+        lifted, point, n = self._lifted, self._point(x), self.n
+        indptr, indices, _ = point.definitions
+
+        def beneath(chosen: Mask) -> Mask:
+            """Those variables and links, and all that they are defined by."""
+            reached = chosen.astype(float)
+            pull_back((indptr, indices, np.ones(len(indices))), reached)
+            return reached > 0
+
+        groups = lifted._groups_of(rows)
+        groups[self.m : lifted.m] = beneath(variables_in(lifted._structure, groups))[n:]
+        found = find_culprits(lifted._structure, point.extended, order, groups)
+        return found and Culprits(beneath(found.all)[:n], beneath(found.first)[:n], found.operation)
 
     def _constraints_at(self, x: Vector) -> Vector:
         return self._lifted.constraints(self._point(x).extended)[: self.m]

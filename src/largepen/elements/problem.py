@@ -8,14 +8,15 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from largepen.arrays import Vector
+from largepen.arrays import Mask, Vector
 from largepen.elements import hessian
+from largepen.elements.culprits import find_culprits
 from largepen.elements.partitioned import PartitionedUpdate
 from largepen.elements.patterns import CSRFactory
 from largepen.elements.point import Evaluation
 from largepen.elements.structure import Structure
 from largepen.linalg.matrices import SparseMatrix
-from largepen.problem.problem import Problem
+from largepen.problem.problem import Culprits, Problem
 
 MAX_EAGER_WORK = 5e7  # products in the rank-one terms; a costlier pattern waits until needed
 MAX_GROUP_WIDTH = 8_000  # a curved group of more variables makes the Hessian too big to store
@@ -120,6 +121,19 @@ class ElementProblem(Problem):
             return self._matrix(self._hessian_terms(x, y, secant))
 
         return approximation
+
+    @quietly
+    def _culprits(self, x: Vector, order: int, rows: Mask | None) -> Culprits | None:
+        return find_culprits(self._structure, x, order, self._groups_of(rows))
+
+    def _groups_of(self, rows: Mask | None) -> Mask:
+        """The groups of those first rows, or else of the objective."""
+        groups = np.zeros(self._structure.group_count, bool)
+        if rows is None:
+            groups[self._structure.m :] = True
+        else:
+            groups[: len(rows)] = rows
+        return groups
 
     def _point(self, given: ArrayLike) -> Evaluation:
         x = _vector("x", given, self._structure.n)

@@ -16,6 +16,12 @@ class Tape:
     """The value, gradient and Hessian of a type, each continuing from the registers of the last.
 
     A register is reused once its node is no longer needed, which keeps few arrays alive.
+
+    Attributes
+    ----------
+    graph : Graph
+    nodes : list
+        For each order of derivative, those of its entries.
     """
 
     def __init__(
@@ -26,6 +32,7 @@ class Tape:
         self.constant_hessian = all(node in graph.constants for node in nonzero.values())
         outputs = [[value], gradient, list(nonzero.values())]
         stages, last_use = _schedule(graph, outputs)
+        self.graph, self.nodes = graph, outputs
 
         constants = [node for node in last_use if node in graph.constants]
         register = {node: k for k, node in enumerate([*range(graph.size), *constants])}

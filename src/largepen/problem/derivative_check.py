@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from largepen.arrays import Vector
 from largepen.linalg.probing.probe import EPSILON
 from largepen.linalg.space import Space
+from largepen.problem.box import pushed_inside
 from largepen.problem.conversion import as_vector
 from largepen.problem.evaluator import Evaluator
-from largepen.problem.model import pushed_inside
 from largepen.problem.problem import Problem
 from largepen.problem.semidefinite.constraints import CallbackMatrix
 from largepen.problem.semidefinite.matrices import as_rows

@@ -54,12 +54,15 @@ class Evaluator:
         Set if the gradient or some of the Jacobian is missing.
     most_calls : float
         Of the objective. One more is kept back, for the check of the answer.
+    unchecked_start : ndarray or None
+        The solve's starting point, until its first Hessian has been examined.
     """
 
     def __init__(self, problem: Problem, space: Space, most_calls: float | None = None) -> None:
         self.problem, self.space = problem, space
         self.counts = Evaluations()
         self.most_calls = math.inf if most_calls is None else max(most_calls - 1, 1)
+        self.unchecked_start: Vector | None = None
         self.differences: FirstDifferences | None = None
         if not problem.has_first_derivatives:
             self.differences = FirstDifferences(problem, self._objective, self._differenced_rows)

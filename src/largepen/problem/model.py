@@ -10,8 +10,9 @@ from largepen.halt import Halt, Status
 from largepen.linalg.matrices import LowRank, Matrix, Operator, SparseMatrix
 from largepen.linalg.space import local_max_norm
 from largepen.problem.approximation import Slopes
-from largepen.problem.box import displaced, projected, pushed_inside
+from largepen.problem.box import NEARBY, displaced, projected
 from largepen.problem.derivatives import Derivatives
+from largepen.problem.names import variables_listed
 
 
 class Point:
@@ -74,7 +75,6 @@ class Model:
         self.c_lower, self.c_upper = row_scale * problem.c_lower, row_scale * problem.c_upper
         self.fixed = problem.lower == problem.upper
         self._rows_scaled = bool(np.count_nonzero(row_scale != 1))
-        self._hessian_seen = False
 
     @classmethod
     def unscaled(cls, derivatives: Derivatives) -> "Model":
@@ -114,9 +114,9 @@ class Model:
         scale, self.derivatives.latest_hessian = self.objective_scale, None
         slopes = Slopes(point.gradient, point.jacobian, scale, self.row_scale)
         hessian = self.derivatives.hessian(point.x, self.user_multipliers(y), slopes)
-        first, self._hessian_seen = not self._hessian_seen, True
-        if first and not self.space.all_finite(_sample(hessian)):
-            self._refuse_hessian(point)
+        start, self.evaluator.unchecked_start = self.evaluator.unchecked_start, None
+        if start is not None and not self.space.all_finite(_sample(hessian)):
+            self._check_hessian_near(self.derivatives.from_user(start), hessian)
         if isinstance(hessian, SparseMatrix):
             hessian = hessian.with_data(_scaled_finite(hessian.data, scale))
             self.derivatives.latest_hessian = point.x, hessian, scale
@@ -140,18 +140,22 @@ class Model:
     def scale_rows(self, jacobian: Matrix) -> Matrix:
         return jacobian.scaled(self.row_scale) if self._rows_scaled else jacobian
 
-    def _refuse_hessian(self, point: Point) -> None:
-        """Halt, unless the fault may be a singularity on a bound, as of x^1.5 at zero."""
+    def _check_hessian_near(self, start: Vector, first: Matrix) -> None:
+        """Halt, unless the first Hessian only met a singularity, as that of |x|^1.5 at zero."""
         if self.derivatives.hessian_kind != "exact":
             return
-        if self.space.any(((point.x == self.lower) | (point.x == self.upper)).any()):
-            inside = pushed_inside(point.x, self.lower, self.upper)
-            probe = self.evaluator.hessian(self.derivatives.to_user(inside), np.ones(self.m))
-            # A fixed variable stays on its bound, so some entries may be singular even there.
-            if self.space.any(np.isfinite(_sample(probe)).any()):
-                return
-        detail = "hessian(x, y) returned NaN or infinity at the starting point"
-        raise Halt(Status.EVALUATION_ERROR, detail)
+        broken = ~np.isfinite(first.dot(np.ones(self.n)))
+        on_a_bound = self.space.count((start == self.lower) | (start == self.upper))
+        for power in (1, 2, 3):
+            if (point := self.near(start, NEARBY**power, seed=power)).finite:
+                probe = self.evaluator.hessian(self.derivatives.to_user(point.x), np.ones(self.m))
+                finite = np.isfinite(_sample(probe))
+                # A fixed variable stays on its bound, so some entries may be singular even here.
+                if not self.space.count(~finite) or (on_a_bound and self.space.count(finite)):
+                    return
+        detail = "hessian(x, y) returned NaN or infinity at the starting point and near it, for "
+        detail += variables_listed(self.problem, self.space, broken)
+        raise Halt(Status.EVALUATION_ERROR, detail, "Correct it, or leave it out.")
 
 
 def _sample(matrix: Matrix) -> Vector:

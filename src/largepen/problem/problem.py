@@ -37,6 +37,14 @@ class ScalingFactors(NamedTuple):
     variables: Vector
 
 
+class Culprits(NamedTuple):
+    """The variables of `all` operations that are not finite, and of the `first`, which is named."""
+
+    all: Mask
+    first: Mask
+    operation: str
+
+
 class Problem:
     """Minimise ``f(x)`` subject to ``c_lower <= c(x) <= c_upper`` and ``lower <= x <= upper``.
 
@@ -299,6 +307,10 @@ class Problem:
     def hessian_approximation(self, kind: str) -> Callable[[Vector, Vector], Any]:
         """Return a fresh ``hessian(x, y)`` that learns by partitioned "sr1" or "bfgs" updates."""
         raise TypeError("only element models have partitioned updates")
+
+    def _culprits(self, x: Vector, order: int, rows: Mask | None) -> Culprits | None:
+        """Why those rows, or else f, are not finite at that order, if the expressions are known."""
+        return None
 
     def _jacobian_by_differences(
         self, function: Callback, x: Vector, pattern: SparseMatrix | None

@@ -1,15 +1,15 @@
-"""Find a usable starting point, and scale the objective and each row by its gradient there."""
+"""Scale the objective and each row by its gradient at the start."""
 
 import numpy as np
 
 from largepen.arrays import Indices, Mask, Vector
-from largepen.halt import Halt, Status
 from largepen.linalg.matrices import SparseMatrix
 from largepen.linalg.threads import kernel
-from largepen.problem.box import NEARBY, pushed_inside
+from largepen.problem.box import NEARBY
 from largepen.problem.derivatives import Derivatives
 from largepen.problem.model import Model, Point
 from largepen.problem.optimality import NARROW_BOX
+from largepen.problem.undefined import defined_start
 
 LARGEST_GRADIENT = 100.0  # steeper functions are scaled down to this
 FLAT_GRADIENT = 0.1  # flatter ones are scaled up to 1
@@ -20,7 +20,7 @@ NORM_PROBES = 4  # products that estimate the row norms of an operator
 def scaled_start(derivatives: Derivatives, x: Vector, *, objective: bool, rows: bool) -> Point:
     """The point at x of a model in which the objective and the rows are scaled, if asked."""
     model = Model.unscaled(derivatives)
-    point = _usable_point(model, x)
+    point = defined_start(model.evaluate(x), lambda _: None)
     if not (objective or rows):
         return point
     own, nearby = gradient_sizes(point)
@@ -68,29 +68,6 @@ def _row_sizes(indptr: Indices, indices: Indices, data: Vector, fixed: Mask, siz
         for k in range(indptr[i], indptr[i + 1]):
             if not fixed[indices[k]]:
                 sizes[i] = max(sizes[i], abs(data[k]))
-
-
-def _usable_point(model: Model, x: Vector) -> Point:
-    """The point at x or, if a function is singular on a bound there, just inside."""
-    point = model.evaluate(x)
-    if point.smooth:
-        return point
-    inside = pushed_inside(point.x, model.lower, model.upper)
-    if model.space.any((inside != point.x).any()) and (moved := model.evaluate(inside)).smooth:
-        return moved
-    if not np.isfinite(point.f):
-        culprit = "objective"
-    elif not point.finite:
-        culprit = "constraints"
-    else:
-        culprit = "jacobian" if model.space.all_finite(point.gradient) else "gradient"
-    detail = f"{culprit}(x) returned NaN or infinity at the starting point"
-    if (
-        culprit == "constraints"
-        and (names := model.derivatives.problem.constraint_names) is not None
-    ):
-        detail += "".join(f", in {names[i]}" for i in np.flatnonzero(~np.isfinite(point.c))[:1])
-    raise Halt(Status.EVALUATION_ERROR, detail)
 
 
 def _sizes_at(point: Point) -> Vector:

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from largepen.arrays import Vector
-from largepen.halt import Halt, Status
 from largepen.linalg.augmented import AugmentedSolver, NotConvex
 from largepen.linalg.matrices import LowRank, Matrix, Operator, SparseMatrix
 from largepen.methods.barrier import kernels
@@ -19,6 +18,7 @@ from largepen.methods.run import Run
 from largepen.problem.box import BOUND_PUSH, pushed_inside
 from largepen.problem.model import Point
 from largepen.problem.optimality import kkt_errors
+from largepen.problem.undefined import stall_at
 
 FIRST_TAU, LARGEST_TAU = 0.1, 1e3
 OFF_CENTRE = 1e3  # gap * z starts at most this far above tau
@@ -116,4 +116,4 @@ def _inside(bounds: Bounds, start: Point, push: float) -> tuple[Point, Vector, V
         if point.smooth:
             s = pushed_inside(point.c[bounds.inequalities], bounds.s_lower, bounds.s_upper, push)
             return point, s, bounds.gaps(point.x, s)
-    raise Halt(Status.EVALUATION_ERROR, "a function is not finite just inside the bounds at x0")
+    raise stall_at(point)
