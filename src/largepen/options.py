@@ -62,6 +62,7 @@ class Options:
     checkpoint_interval: float = 60.0
     x_scale: ArrayLike | None = None
     max_evaluations: int | None = None
+    max_attempts: int | None = None
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> "Options":
@@ -100,6 +101,7 @@ class Options:
             ("max_iterations", 0),
             ("max_outer_iterations", 1),
             ("max_evaluations", 1),
+            ("max_attempts", 1),
         ):
             wanted = f"a whole number, at least {least}"
             self._check(name, numbers.Real, lambda v, k=least: v >= k and v % 1 == 0, wanted)

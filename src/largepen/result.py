@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from largepen.arrays import Vector
 from largepen.halt import Status
-from largepen.output.records import Iteration, Progress, Share
+from largepen.output.records import AttemptSummary, Iteration, Progress, Share
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from largepen.problem.evaluator import Evaluations
     from largepen.problem.problem import Problem
 
-__all__ = ["Iteration", "Progress", "Result", "Share"]
+__all__ = ["AttemptSummary", "Iteration", "Progress", "Result", "Share"]
 
 SUMMARY_WIDTH = 80
 
@@ -50,6 +50,8 @@ class Result:
         What produced x.
     notes : list of str
         What was chosen along the way, and why.
+    attempts : list of named tuple
+        Each run of a method: its `method`, the `reason` for it, its `steps` and its `ending`.
     penalty : float
         The penalty parameter mu at x.
     iterations, outer_iterations, cg_iterations : int
@@ -92,6 +94,19 @@ class Result:
     matrix_multipliers: list[Vector] = field(default_factory=list)
     objective_error: float = math.inf
     x_scale: Vector | None = None
+    attempts: list[AttemptSummary] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self._memory: Any = None  # what a warm start inherits; see driver/memory.py
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy or a pickle stays small."""
+        return {name: value for name, value in vars(self).items() if name != "_memory"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(
+            {"attempts": [], "_memory": None} | state
+        )  # older pickles have no attempts
 
     @property
     def success(self) -> bool:
@@ -136,6 +151,7 @@ class Result:
             **{name: kind(getattr(self, name)) for kind, names in kinds.items() for name in names},
             "evaluations": {name: int(count) for name, count in asdict(self.evaluations).items()},
             "notes": list(self.notes),
+            "attempts": [attempt._asdict() for attempt in self.attempts],
             "share": self.share and self.share._asdict(),
         }
 

@@ -3,6 +3,7 @@
 import math
 
 PROGRESS = 0.9  # an error must fall by this factor to count
+HALF = 0.5  # or by this one, where slow progress is as bad as none
 
 
 class Stall:

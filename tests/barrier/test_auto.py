@@ -9,7 +9,7 @@ from support import as_operators, assert_solved
 
 import largepen
 from largepen import Status, gallery
-from largepen.driver import auto
+from largepen.driver import supervisor
 from largepen.linalg.space import Space
 from largepen.methods.barrier import loop as barrier
 from largepen.methods.run import Run
@@ -70,12 +70,12 @@ def test_a_gain_in_feasibility_is_handed_over_whatever_the_multipliers(monkeypat
 
 
 def test_a_slow_method_is_cut_short_and_the_patience_grows(monkeypatch):
-    monkeypatch.setattr(auto, "FIRST_PATIENCE", 1)
+    monkeypatch.setattr(supervisor, "FIRST_PATIENCE", 1)
     problem = gallery.rosenbrock(n=4)
     result = largepen.solve(problem)
     assert_solved(problem, result)
-    assert any("too slow" in note for note in result.notes)
-    assert sum("bcl starts again from x0" in note for note in result.notes) == 1
+    slow = [attempt.steps for attempt in result.attempts if attempt.ending == "too slow"]
+    assert len(slow) >= 2 and slow[-1] > slow[0]
 
 
 def test_a_higher_solution_does_not_replace_one_that_only_rounding_spoils(monkeypatch):
@@ -86,13 +86,13 @@ def test_a_higher_solution_does_not_replace_one_that_only_rounding_spoils(monkey
         gradient=lambda x: 1e12 * (1e12 * x - 1 + 5e-17) * (x < 11e-12),
         hessian=lambda x, y: [[1e24]],
     )
-    attempts, attempt = [], auto._attempt
+    attempts, attempt = [], supervisor.run_method
 
-    def the_third_strays_to_the_plateau(run, method, point, *rest):
+    def the_third_strays_to_the_plateau(method, run, point, y):
         attempts.append(method)
-        return attempt(run, method, run.start_at(20 + point.x) if attempts[2:] else point, *rest)
+        return attempt(method, run, run.start_at(20 + point.x) if attempts[2:] else point, y)
 
-    monkeypatch.setattr(auto, "_attempt", the_third_strays_to_the_plateau)
+    monkeypatch.setattr(supervisor, "run_method", the_third_strays_to_the_plateau)
     result = largepen.solve(problem, x_scale=1e-12)
     assert result.status is Status.STALLED and "from rounding" in result.message
     assert len(attempts) == 3 and result.x == pytest.approx(1e-12, rel=1e-9, abs=0)

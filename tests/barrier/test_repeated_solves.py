@@ -1,6 +1,6 @@
 """What a warm start inherits from the solve before it."""
 
-import gc
+import copy
 import pickle
 
 import numpy as np
@@ -9,7 +9,6 @@ import scipy.sparse
 from support import assert_solved
 
 import largepen
-from largepen.driver import memory
 from largepen.linalg.ldl import solver
 from largepen.methods.barrier import newton
 from largepen.methods.run import Run
@@ -125,13 +124,15 @@ def test_the_scaling_is_kept_until_the_objective_has_drifted_far(monkeypatch):
     assert counts == [1, 1, 1, 2, 2]
 
 
-def test_the_memory_is_no_part_of_the_result_and_ends_with_it():
-    result = largepen.solve(tracking(np.sin(np.arange(N))))
-    slot = memory._memories[-1]
-    assert slot and pickle.loads(pickle.dumps(result)).success
-    del result
-    gc.collect()
-    assert not slot
+def test_a_result_carries_its_ordering_however_old_it_is_but_a_copy_does_not(analyses):
+    target = np.sin(np.arange(N))
+    problem = tracking(target)
+    first, *_others = [largepen.solve(problem, max_iterations=1) for _ in range(12)]
+    before = len(analyses)
+    assert largepen.solve(problem, warm_start=first).success and len(analyses) == before
+    for twin in (copy.copy(first), pickle.loads(pickle.dumps(first))):
+        assert largepen.solve(problem, warm_start=twin).success
+    assert len(analyses) == before + 2
 
 
 def test_a_warm_step_far_from_its_bounds_needs_no_predictor(monkeypatch):

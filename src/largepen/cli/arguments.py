@@ -25,6 +25,7 @@ SOLVER_FLAGS: dict[str, tuple[type, str, str]] = {
     "max_iterations": (int, "N", "stop after this many steps"),
     "max_outer_iterations": (int, "N", "stop after this many subproblems"),
     "max_evaluations": (int, "N", "stop after this many values of the objective"),
+    "max_attempts": (int, "N", "stop after this many runs of a method"),
     "x_scale": (float, "SIZE", "the typical size of every variable"),
     "penalty": (float, "MU", "the first penalty parameter"),
     "norm": (float, "P", "the norm in exact-penalty: 1, 2 or inf"),

@@ -6,18 +6,19 @@ how much that changes when the variables move by their own size, or by the way t
 """
 
 import math
+from typing import cast
 
 import numpy as np
 
 from largepen.arrays import Mask, Vector
-from largepen.driver.rescaling import LEEWAY
+from largepen.halt import Status
 from largepen.linalg.matrices import Matrix, SparseMatrix
 from largepen.linalg.threads import kernel
-from largepen.methods.run import Iterate, Run
+from largepen.methods.incumbent import Iterate
+from largepen.methods.run import Run
 from largepen.problem.approximation import Slopes
 from largepen.problem.box import inward, room_ahead
-from largepen.problem.first_differences import OTHER_STEP
-from largepen.problem.model import Model, Point
+from largepen.problem.model import Point
 from largepen.problem.optimality import kkt_errors
 from largepen.problem.scaling import nearest_power_of_two
 
@@ -30,37 +31,7 @@ SECANT = 1e-4  # the relative step of a difference that stands for curvature
 LONGEST_LEAP = 30.0  # in the logarithm of a gap
 SINGULAR = 0.03  # that ratio is 0.1 for a logarithm, and 0.0005 for a smooth function
 NOISE_MARGIN = 10.0
-
-
-def is_confirmed(run: Run, point: Point, solution: Iterate, scaled: Model) -> bool:
-    """Whether a solution that rests on differences passes with other steps too.
-
-    Forward differences answer to central ones. Central ones answer to shorter steps, with some
-    leeway for their greater noise. Where even those of fourth order are too noisy for the test in
-    the user's units, the second opinion is on the `scaled` problem alone.
-    """
-    differences, tol = run.evaluator.differences, run.options.tol
-    if differences is None:
-        return True
-    was_central = differences.central
-    differences.sharpen()
-    run.evaluator.doubt_independence()
-    differences.stretch = OTHER_STEP if was_central else 1.0
-    point.release()
-    residual = point.lagrangian_gradient(solution.y)
-    differences.stretch = 1.0
-    optimality = kkt_errors(point, solution.y, residual).optimality
-    if optimality <= (LEEWAY * tol if was_central else tol):
-        return True
-    if differences.extrapolated:
-        there, y = scaled.adopt(point), scaled.scaled_multipliers(solution.y)
-        if kkt_errors(there, y, there.lagrangian_gradient(y)).scaled <= tol:
-            run.note(
-                f"rounding limits the differences: another step put optimality at {optimality:.0e}"
-            )
-            return True
-    run.rejudge_best(optimality=optimality)
-    return False
+TRACE_STEPS = 12
 
 
 @kernel
@@ -91,7 +62,7 @@ class Doubts:
     def __init__(self, run: Run, point: Point, y: Vector, first_f: float) -> None:
         """y is in the user's units, and so is f, at the `point` and where the solve began."""
         model, x, margin = point.model, point.x, SUSPECT * run.options.tol
-        self._run, self.point, self._y = run, point, y
+        self._run, self.point, self._y, self._first_f = run, point, y, first_f
         self._residual = residual = point.lagrangian_gradient(y)
         terms, noise = Slopes(point.gradient, point.jacobian).terms(y), self._noise()
         self._negligible = margin * terms + noise
@@ -114,6 +85,14 @@ class Doubts:
         size_of_f = min(1.0, max(abs(point.f), abs(first_f)))
         self._find_interior(suspect & ~near, np.abs(residual) - noise, bending, size_of_f)
         self._find_traces(suspect & near & (gap > LARGE * np.abs(x)))
+
+    @property
+    def any_interior(self) -> bool:
+        return self._run.space.any(self.interior.any())
+
+    @property
+    def any_trace(self) -> bool:
+        return self._run.space.any(self.trace.any())
 
     def _find_interior(
         self, candidates: Mask, size: Vector, bending: Vector, size_of_f: float
@@ -169,7 +148,28 @@ class Doubts:
             nearest_power_of_two(-np.log2(np.array(least)))
         )
 
-    def corrected(self, shares: Vector) -> Vector:
+    def correct_traces(self, run: Run, *_: object) -> Status:
+        """Move the `trace` variables alone, for as long as the point stays a solution."""
+        doubts, best, shares = self, run.best, np.ones(run.problem.n)
+        assert best is not None
+        for _step in range(min(TRACE_STEPS, run.options.max_iterations - run.iterations - 1)):
+            if not doubts.any_trace:
+                break
+            trial = doubts.point.model.evaluate(doubts._corrected(shares))
+            if not trial.smooth:
+                break
+            residual = trial.lagrangian_gradient(self._y)
+            if kkt_errors(trial, self._y, residual).unscaled <= run.options.tol:
+                doubts = Doubts(run, trial, self._y, self._first_f)
+                run.record(trial, self._y, best.penalty, residual)
+                run.incumbent.accept(cast(Iterate, run.latest))
+            elif run.space.any((turned := doubts.trace & (residual * doubts._residual < 0)).any()):
+                shares[turned] /= 2
+            else:
+                break
+        return Status.SOLVED
+
+    def _corrected(self, shares: Vector) -> Vector:
         """x after those shares of a secant step in the logarithm of each `trace` variable.
 
         That is exact for ``x log x``, the usual cause. The others hardly feel such a small move.
@@ -185,10 +185,6 @@ class Doubts:
         shrunk = size * np.exp(shares * np.clip(leap, -LONGEST_LEAP, 0.0))
         bound = np.where(side > 0, self.point.model.lower, self.point.model.upper)
         return np.where(self.trace, side * shrunk + np.where(size > gap, 0.0, bound), x)
-
-    def overshot(self, residual: Vector) -> Mask:
-        """The `trace` variables whose residual has turned."""
-        return self.trace & (residual * self._residual < 0)
 
     def _noise(self) -> Vector | float:
         derivatives, differences = self._run.derivatives, self._run.evaluator.differences

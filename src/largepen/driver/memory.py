@@ -1,10 +1,6 @@
-"""What a solve leaves for one that is warm-started from its result: patterns, ordering, scaling.
-
-It is kept beside the result and not in it, so a result stays small to copy, pickle or collect.
-"""
+"""What a result hands on to a solve that is warm-started from it: patterns, ordering, scaling."""
 
 import weakref
-from collections import deque
 from typing import Any, NamedTuple
 
 from largepen.arrays import Vector
@@ -13,12 +9,10 @@ from largepen.methods.run import Run
 from largepen.problem.model import Model, Point
 from largepen.result import Result
 
-REMEMBERED_SOLVES = 8
 DRIFT = 100.0  # the factor by which f may change before the problem is scaled anew
 
 
 class _Memory(NamedTuple):
-    result: "weakref.ref[Result]"
     problem: "weakref.ref[Any]"
     settings: tuple[Any, ...]
     patterns: dict[str, SparseMatrix]
@@ -29,22 +23,17 @@ class _Memory(NamedTuple):
     units: Vector | None  # of that Hessian
 
 
-_memories: deque[list[_Memory]] = deque(maxlen=REMEMBERED_SOLVES)  # each emptied with its result
-
-
 def remember(run: Run, result: Result) -> None:
-    """Keep what the next solve may use, while the result lives and is among the latest."""
-    slot: list[_Memory] = []
+    """Leave with the result what the next solve may use."""
     old, scales, size = _recalled(run), run.scales if result.success else None, abs(result.fun)
     if old and old.scales and scales and old.scales[1] is scales[1]:
         size = old.size
-    owners = weakref.ref(result, lambda _: slot.clear()), weakref.ref(run.problem)
     patterns, plan = run.evaluator.patterns, run.work.plan
     hessian, units = run.derivatives.latest_hessian, run.derivatives.units
     if old and hessian is None and run.first_hessian is not None:  # it served to the end
         hessian = old.hessian
-    slot.append(_Memory(*owners, _settings(run), patterns, plan, scales, size, hessian, units))
-    _memories.append(slot)
+    problem = weakref.ref(run.problem)
+    result._memory = _Memory(problem, _settings(run), patterns, plan, scales, size, hessian, units)
 
 
 def first_point(run: Run, x: Vector) -> Point:
@@ -78,10 +67,8 @@ def last_hessian(run: Run, model: Model) -> SparseMatrix | None:
 
 
 def _recalled(run: Run) -> _Memory | None:
-    if (earlier := run.options.warm_start) is None:
-        return None
-    memories = (memory for slot in reversed(_memories.copy()) for memory in slot.copy())
-    return next((memory for memory in memories if memory.result() is earlier), None)
+    earlier = run.options.warm_start
+    return None if earlier is None else earlier._memory
 
 
 def _settings(run: Run) -> tuple[Any, ...]:

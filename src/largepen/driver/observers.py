@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from largepen.driver.outcome import result_of
+from largepen.driver.verdict import Verdict
 from largepen.halt import Halt, Status
 from largepen.linalg.space import Space
 from largepen.methods.run import Run
@@ -60,7 +61,8 @@ class _Checkpoints:
 
     def __call__(self, run: Run) -> None:
         if self._space.any(run.seconds - self._saved_at >= run.options.checkpoint_interval):
-            snapshot = result_of(run, run.latest, Status.INTERRUPTED, "this is a checkpoint")
+            verdict = Verdict(Status.INTERRUPTED, run.latest, "this is a checkpoint")
+            snapshot = result_of(run, verdict)
             if failure := self._save(snapshot):
                 run.note(failure)
             self._saved_at = run.seconds

@@ -7,9 +7,11 @@ from itertools import chain
 import numpy as np
 
 from largepen.arrays import Vector
+from largepen.driver.verdict import Verdict
 from largepen.halt import Status
 from largepen.linalg.threads import kernel
-from largepen.methods.run import Iterate, Run, first_x
+from largepen.methods.incumbent import Iterate
+from largepen.methods.run import Run, first_x
 from largepen.output.storage import signature_of
 from largepen.problem.box import room_ahead
 from largepen.problem.optimality import Errors
@@ -39,15 +41,13 @@ REMEDIES = {
 }
 
 
-def result_of(
-    run: Run, iterate: Iterate | None, status: Status, detail: str = "", remedy: str = ""
-) -> Result:
-    """The result at `iterate`, or at the start if no point could be recorded."""
+def result_of(run: Run, verdict: Verdict) -> Result:
+    """The result at the verdict's iterate, or at the start if no point could be recorded."""
+    status, iterate, detail, remedy = verdict
     if iterate is None:
         iterate = _unevaluated_start(run)
     else:
-        if (units := run.derivatives.units) is not None:  # a residual changes them the other way
-            iterate = iterate._replace(x=iterate.x * units, residual=iterate.residual / units)
+        iterate = iterate.in_units(None)
         if status is Status.INFEASIBLE:
             detail = _worst_constraints(run, iterate)
     problem, comm = run.problem, run.problem.comm
@@ -85,6 +85,7 @@ def result_of(
         matrix_multipliers=iterate.matrices.user_multipliers() if iterate.matrices else [],
         objective_error=error,
         x_scale=run.derivatives.units,
+        attempts=list(run.attempts),
     )
 
 

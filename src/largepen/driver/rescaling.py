@@ -4,6 +4,8 @@ A function in small units passes an absolute test anywhere, so it is held to the
 gradient. That size may be far smaller near the solution than at the start.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from largepen.arrays import Vector
@@ -13,6 +15,7 @@ from largepen.problem.optimality import kkt_errors
 from largepen.problem.scaling import (
     FLAT_GRADIENT,
     LARGEST_GRADIENT,
+    gradient_size,
     gradient_sizes,
     power_of_two_scales,
 )
@@ -23,10 +26,23 @@ FIRST_GRADIENT_MARGIN = 100.0  # the error must fall to this times tol of the gr
 NEGLIGIBLE_GRADIENT = 1e-9  # unless that is less than this share of the gradient nearby
 
 
-def rejected_solution(
-    run: Run, point: Point, old: Model, first_gradient: float
-) -> tuple[Point, Vector] | None:
-    """The best `point` and its multipliers in a model scaled there, if it fails the test so."""
+class Origin(NamedTuple):
+    """f and the size of its gradient where the solve began, in the `units` that it began with."""
+
+    fun: float
+    gradient: float
+    units: Vector | None
+
+    @classmethod
+    def at(cls, point: Point, y: Vector | None) -> "Origin":
+        """A start that comes with multipliers is meant to be nearly stationary."""
+        model, gradient = point.model, gradient_size(point) if y is None else 0.0
+        scale = model.objective_scale
+        return cls(point.f / scale, gradient / scale, model.derivatives.units)
+
+
+def stricter_scaling(run: Run, point: Point, old: Model, origin: Origin) -> Point | None:
+    """The best `point` in a model scaled there, if it fails the test so."""
     best, space = run.best, run.space
     assert best is not None
     own, nearby = gradient_sizes(point)
@@ -35,14 +51,12 @@ def rejected_solution(
     growth = space.max((rows / old.row_scale).max(initial=scales[0] / old.objective_scale))
     if best.method == "barrier" and growth < SCALE_CHANGE:
         return None
+    first_gradient = origin.gradient if origin.units is run.derivatives.units else 0.0
     objective_scale = _objective_scale(old, own[0], nearby[0], first_gradient)
     point = Model(run.derivatives, objective_scale, rows).adopt(point)
     y = point.model.scaled_multipliers(best.y)
     error = kkt_errors(point, y, point.lagrangian_gradient(y)).scaled
-    if error <= LEEWAY * run.options.tol:
-        return None
-    run.rejudge_best(scaled=error)
-    return point, y
+    return None if error <= LEEWAY * run.options.tol else point
 
 
 def _objective_scale(old: Model, own: float, nearby: float, first_gradient: float) -> float:

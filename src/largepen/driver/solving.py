@@ -1,27 +1,22 @@
 """`solve`: check the options, run a method, and verify what it returns."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from largepen.arrays import Vector
-from largepen.driver.auto import solve_auto
-from largepen.driver.choice import reconsidering
 from largepen.driver.memory import last_hessian, remember
 from largepen.driver.observers import finish, observers_for
 from largepen.driver.outcome import result_of
-from largepen.driver.registry import run_method
-from largepen.driver.restarts import Doubtful, solve_with_restarts
+from largepen.driver.supervisor import supervise
 from largepen.driver.units import given_units, start_in_units
+from largepen.driver.verdict import Verdict, verdict_on, verified
 from largepen.halt import Halt, Status
 from largepen.interrupts import handling_ctrl_c, interrupt_outside_compiler
 from largepen.linalg.space import Space, local_max_norm
-from largepen.methods.run import Iterate, Run, first_x
+from largepen.methods.run import ROUND_OFF, Run, first_x
 from largepen.options import Options
 from largepen.problem.conversion import as_vector
-from largepen.problem.evaluator import OutOfCalls
-from largepen.problem.first_differences import OTHER_STEP
 from largepen.problem.optimality import kkt_errors
 from largepen.problem.problem import Problem
 from largepen.result import Result
@@ -48,6 +43,8 @@ def solve(problem: Problem, **options: Any) -> Result:
         Limits on the steps, and on the subproblems.
     max_evaluations : int, optional
         A limit on the calls of the objective, those for differences included.
+    max_attempts : int, optional
+        A limit on the runs of a method. With 1, nothing restarts, rescales or takes over.
     penalty : float, optional
         The first mu of ``mu/2 |c|^2``, in the user's units. Giving it turns row scaling off.
     norm : {1, 2, inf}
@@ -55,7 +52,8 @@ def solve(problem: Problem, **options: Any) -> Result:
     y0 : array_like, optional
         First multipliers.
     warm_start : Result, optional
-        Start from its x, y and z. A recent result also hands on its ordering and its scaling.
+        Start from its x, y and z. Unless it was copied or loaded, it also hands on its ordering
+        and its scaling.
     preconditioner : str, LinearOperator or callable, default "auto"
         For "cg": "none", "diagonal", "band", "cholesky", "limited-memory", "multigrid", or your
         own. "auto" also learns the structure of operators from their products, once that pays.
@@ -107,18 +105,20 @@ def _solve_from(
     # Overflow and NaN at trial points are routine, and are handled where they arise.
     with np.errstate(all="ignore"):
         try:
-            ending = _minimise(run, *guess)
+            verdict = _minimise(run, *guess)
         except Halt as halt:
-            ending = halt
+            verdict = verdict_on(run, halt)
         except KeyboardInterrupt:
-            ending = Halt(Status.INTERRUPTED)
+            verdict = verdict_on(run, Halt(Status.INTERRUPTED))
         except RuntimeError as error:
             if _wraps_a_users_stop(error):
                 raise error.__cause__ from None  # type: ignore[misc]
             raise
         space.lift_limits()
-        status, final = _verdict(run, ending)
-        result = result_of(run, final, status, ending.detail, ending.remedy)
+        run.evaluator.lift_limit()
+        verdict = verified(run, verdict)
+        run.end_attempt(str(verdict.status))
+        result = result_of(run, verdict)
     remember(run, result)
     finish(run, result)
     return result
@@ -146,62 +146,25 @@ def _starting_guess(problem: Problem, options: Options) -> tuple[Vector, Vector 
     return x, y
 
 
-def _minimise(run: Run, x: Vector, y: Vector | None) -> Halt:
+def _minimise(run: Run, x: Vector, y: Vector | None) -> Verdict:
     if run.problem.matrix_constraints:
         from largepen.methods.semidefinite.loop import solve_semidefinite
 
-        return Halt(solve_semidefinite(run, x, y))
+        return verdict_on(run, Halt(solve_semidefinite(run, x, y)))
     point = start_in_units(run, x)
-    y = None if y is None else point.model.scaled_multipliers(y)
     earlier = run.options.warm_start
     if earlier is not None and earlier.success and y is not None:
         # The same errors as before mean the same problem, whose scale need not be judged again.
-        errors = kkt_errors(point, y, point.lagrangian_gradient(y))
+        scaled = point.model.scaled_multipliers(y)
+        errors = kkt_errors(point, scaled, point.lagrangian_gradient(scaled))
         before = run.problem.sense * earlier.fun, earlier.violation, earlier.optimality
         now = point.f / point.model.objective_scale, errors.violation, errors.optimality
-        noise = 1e-14 * min(1.0, abs(earlier.fun))
+        noise = ROUND_OFF * min(1.0, abs(earlier.fun))
         if errors.optimality <= run.options.tol:
             # A change that spares the Lagrangian's gradient, as a new state does, spares H too.
             run.first_hessian = last_hessian(run, point.model)
         if errors.unscaled <= run.options.tol and np.allclose(now, before, rtol=1e-9, atol=noise):
-            run.method, run._linear_solver = earlier.method, earlier.linear_solver
             run.note("the warm start is already a solution")
-            run.record(point, y, earlier.penalty * point.model.objective_scale)
-            return Halt(Status.SOLVED)
-    name = run.options.method
-    method = partial(reconsidering, solve_auto) if name == "auto" else partial(run_method, name)
-    return solve_with_restarts(method, run, point, y)
-
-
-def _verdict(run: Run, ending: Halt) -> tuple[Status, Iterate | None]:
-    """The status to report, and the point that goes with it."""
-    best, tol, status = run.best, run.options.tol, ending.status
-    if isinstance(ending, OutOfCalls | Doubtful):
-        return status, best if isinstance(ending, OutOfCalls) else run.latest
-    if status is Status.INFEASIBLE and run.has_been_feasible():
-        status = Status.STALLED
-    if best is None or status in (Status.ITERATION_LIMIT, Status.UNBOUNDED, Status.INFEASIBLE):
-        return status, run.latest
-    if status is Status.SOLVED or (status is Status.STALLED and run.at_round_off()):
-        best = _recomputed(run, best)
-        return Status.SOLVED if best.errors.unscaled <= tol else Status.STALLED, best
-    return status, best
-
-
-def _recomputed(run: Run, iterate: Iterate) -> Iterate:
-    """The iterate, judged afresh in the user's units. This leaves a stateful model there."""
-    run.evaluator.most_calls += 1  # kept back for this
-    point = run.unscaled.evaluate(iterate.x)
-    if (differences := run.evaluator.differences) is not None:
-        if iterate.matrices is None:  # they have been confirmed already
-            return iterate._replace(fun=point.f)
-        differences.stretch, run.evaluator.most_calls = OTHER_STEP, np.inf
-    point.jacobian = run.derivatives.jacobian(point.x, for_one_product=True)
-    residual = point.lagrangian_gradient(iterate.y)
-    if iterate.matrices is None:
-        errors = kkt_errors(point, iterate.y, residual)
-    else:
-        residual, matrices = iterate.matrices.afresh(point, iterate.y, residual)
-        errors = matrices.joined(kkt_errors(point, iterate.y, residual))
-    errors = errors._replace(scaled=iterate.errors.scaled)
-    return iterate._replace(fun=point.f, residual=residual, errors=errors)
+            run.resume_solution(point, scaled, earlier)
+            return Verdict(Status.SOLVED, run.best)
+    return supervise(run, point, y)

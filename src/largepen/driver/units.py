@@ -4,6 +4,9 @@ Units that a modeller chose usually serve better than computed ones, so they are
 disagree by far.
 """
 
+from contextlib import AbstractContextManager, nullcontext
+from typing import NamedTuple
+
 import numpy as np
 
 from largepen.arrays import Vector
@@ -54,35 +57,74 @@ def can_rescale(problem: Problem, options: Options) -> bool:
     return options.scaling and options.x_scale is None and not _has_own_solver(problem, options)
 
 
+class Units(NamedTuple):
+    """A point in new units of the variables, which the run has yet to adopt."""
+
+    point: Point
+    units: Vector
+    note: str
+
+
 def start_in_units(run: Run, x: Vector) -> Point:
-    """The first point, at the user's x, in the units that the solve is to begin with."""
-    units, earlier = given_units(run.problem, run.options), run.options.warm_start
-    free = units is None and can_rescale(run.problem, run.options)
+    """The first point, at the user's x. The run adopts the units that it is to begin with."""
+    options, differences = run.options, run.evaluator.differences
+    units, earlier = given_units(run.problem, options), options.warm_start
+    free = units is None and can_rescale(run.problem, options)
     if free and earlier is not None:  # a solution says little of its variables' sizes
         units, free = earlier.x_scale, False
     if units is not None:
-        run.change_units(units)
-    if (differences := run.evaluator.differences) is not None:
-        if earlier is None:
+        run.adopt_derivatives(run.derivatives.in_units(units, None))
+    if differences is not None:
+        if earlier is None and options.max_attempts != 1:  # else none could confirm the answer
             differences.begin_forward()
-        if units is not None and run.options.x_scale is not None:
+        if units is not None and options.x_scale is not None:
             differences.set_typical_sizes(units)
     point = first_point(run, run.derivatives.from_user(x))
     disagreement = DISAGREEMENT * (2 if run.problem.total_n > FINE_GRID else 1)
-    return (free and in_better_units(run, point, disagreement)) or point
+    if not free or _evidence(run, point, False).misfit(np.zeros(len(x))) < disagreement:
+        return point
+    with _true_zeros(run):
+        there = point if differences is None else run.start_at(point.x)
+        better = _better_units(run, there, disagreement)
+    if better is None:
+        return point
+    run.adopt_derivatives(better.point.model.derivatives)
+    run.note(better.note)
+    return better.point
 
 
-def in_better_units(run: Run, point: Point, disagreement: float) -> Point | None:
-    """The point in new units, which the run takes on, if they differ by that many bits."""
-    if _evidence(run, point, curvature=False).misfit(np.zeros(len(point.x))) < disagreement:
+def better_units_at(run: Run, x: Vector) -> Units | None:
+    """Those that x suggests, if the solver may choose and the present ones fit poorly."""
+    if not can_rescale(run.problem, run.options):
         return None
+    with _true_zeros(run):
+        return _better_units(run, run.start_at(x), DISAGREEMENT / 2)
+
+
+def with_units_times(run: Run, point: Point, factors: Vector) -> Point:
+    """The same point, with its units multiplied by those powers of two.
+
+    No unit falls far below its variable's size, which would then swamp the others in any norm.
+    """
+    factors = np.maximum(factors, nearest_power_of_two(np.log2(np.abs(point.x) / LARGEST_X)))
+    old = point.model.derivatives
+    return run.start_at(point.x / factors, old.in_units(old.to_user(factors).copy(), None))
+
+
+def _true_zeros(run: Run) -> AbstractContextManager[None]:
+    """A forward difference would turn a zero into a tiny entry."""
     differences = run.evaluator.differences
-    if differences is not None and not differences.central:
-        differences.sharpen()  # a forward difference turns a zero into a tiny entry
-        found = in_better_units(run, run.start_at(point.x), disagreement)
-        differences.begin_forward()
-        return found
-    if (exponents := _better_exponents(run, point, disagreement)) is None:
+    return nullcontext() if differences is None else differences.centrally()
+
+
+def _better_units(run: Run, point: Point, disagreement: float) -> Units | None:
+    """New units, if they differ from the point's by that many bits."""
+    evidence = _evidence(run, point, curvature=True)
+    if (before := evidence.misfit(np.zeros(len(point.x)))) < disagreement:
+        return None
+    exponents = evidence.best_exponents()
+    # Entries that are tiny by accident contradict each other, so that no units explain them.
+    if before - evidence.misfit(exponents) < max(disagreement, EXPLAINED * before):
         return None
     # Multigrid relies on the states of a PDE having one unit.
     split = split_of(run, point, stored=False)
@@ -93,38 +135,10 @@ def in_better_units(run: Run, point: Point, disagreement: float) -> Point | None
         if done and not run.space.any(exponents.any()):
             break
         point = with_units_times(run, point, 2.0**exponents)
-    units = run.derivatives.to_user(np.ones(len(point.x)))
-    low, high = (
-        run.space.min(units.min(initial=np.inf)),
-        run.space.max(units.max(initial=0.0)),
-    )
-    run.note(f"the variables were scaled, to units from {low:.0e} to {high:.0e}")
-    return point
-
-
-def has_outgrown_its_units(run: Run, x: Vector, disagreement: float) -> bool:
-    """Whether the present units differ by that many bits from those that x suggests."""
-    return _better_exponents(run, run.start_at(x), disagreement) is not None
-
-
-def _better_exponents(run: Run, point: Point, disagreement: float) -> Vector | None:
-    evidence = _evidence(run, point, curvature=True)
-    if (before := evidence.misfit(np.zeros(len(point.x)))) < disagreement:
-        return None
-    exponents = evidence.best_exponents()
-    after = evidence.misfit(exponents)
-    # Entries that are tiny by accident contradict each other, so that no units explain them.
-    return None if before - after < max(disagreement, EXPLAINED * before) else exponents
-
-
-def with_units_times(run: Run, point: Point, factors: Vector) -> Point:
-    """The same point, after multiplying the run's units by those powers of two.
-
-    No unit falls far below its variable's size, which would then swamp the others in any norm.
-    """
-    factors = np.maximum(factors, nearest_power_of_two(np.log2(np.abs(point.x) / LARGEST_X)))
-    run.change_units(run.derivatives.to_user(factors).copy())
-    return run.start_at(point.x / factors)
+    units, space = point.model.derivatives.units, run.space
+    assert units is not None
+    low, high = space.min(units.min(initial=np.inf)), space.max(units.max(initial=0.0))
+    return Units(point, units, f"the variables were scaled, to units from {low:.0e} to {high:.0e}")
 
 
 def _refinement(run: Run, point: Point) -> Vector:
@@ -140,10 +154,10 @@ def _refinement(run: Run, point: Point) -> Vector:
 def _evidence(run: Run, point: Point, curvature: bool, nearby: Point | None = None) -> Evidence:
     """A Hessian that is only approximated says no more than the gradients that it is made of."""
     model, hessian, slopes = point.model, None, nearby or point
-    if curvature and run.derivatives.hessian_kind == "exact":
+    if curvature and model.derivatives.hessian_kind == "exact":
         y = model.space.random(model.m, seed=0) * (nearby is not None)
         hessian = model.hessian(slopes, y)
-    return Evidence(point, slopes, hessian, run.derivatives.from_user(run.problem.x0))
+    return Evidence(point, slopes, hessian, model.derivatives.from_user(run.problem.x0))
 
 
 def _has_own_solver(problem: Problem, options: Options) -> bool:

@@ -1,9 +1,11 @@
-"""One solve's bookkeeping: the stopping test, the limits, the history and the best point."""
+"""One solve's bookkeeping: the stopping test, the limits, the history and the derivatives."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar
+from typing import TYPE_CHECKING, Protocol, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -13,17 +15,19 @@ from largepen.halt import Halt, Status
 from largepen.linalg.augmented import Work
 from largepen.linalg.matrices import SparseMatrix
 from largepen.linalg.space import Space
+from largepen.methods.incumbent import Incumbent, Iterate
 from largepen.options import Options
 from largepen.problem.conversion import as_vector
 from largepen.problem.derivatives import Derivatives
 from largepen.problem.evaluator import Evaluator
+from largepen.problem.first_differences import Accuracy
 from largepen.problem.learning import Learner
 from largepen.problem.model import Model, Point
-from largepen.problem.optimality import Errors, kkt_errors
+from largepen.problem.optimality import kkt_errors
 from largepen.problem.problem import Problem
 from largepen.problem.scaling import scaled_start
 from largepen.problem.semidefinite.optimality import MatrixRecord
-from largepen.result import Iteration
+from largepen.result import AttemptSummary, Iteration, Result
 
 if TYPE_CHECKING:
     from largepen.linalg.multigrid import Split
@@ -40,19 +44,11 @@ class _Named(Protocol):
 Solver = TypeVar("Solver", bound=_Named | None)
 
 
-class Iterate(NamedTuple):
-    """A recorded point. f and the rows are in the user's units, and x in those of the run."""
+class LastSubproblem(Halt):
+    """The user's limit on the subproblems is reached, and the answer is the last one's."""
 
-    x: Vector
-    y: Vector
-    fun: float
-    c: Vector
-    residual: Vector  # g + J^T y
-    errors: Errors
-    penalty: float
-    method: str
-    linear_solver: str
-    matrices: MatrixRecord | None = None
+    def __init__(self) -> None:
+        super().__init__(Status.ITERATION_LIMIT)
 
 
 def first_x(problem: Problem, options: Options) -> Vector:
@@ -66,8 +62,11 @@ class Run:
 
     Attributes
     ----------
-    method, linear_solver : str
-        What is running now. `linear_solver` is "cg" or "ldl".
+    method : str
+        What is running now.
+    incumbent : Incumbent
+    attempts : list of AttemptSummary
+        Those that have ended.
     scales : tuple or None
         Those of the objective and of the rows, at the latest iterate.
     first_hessian : SparseMatrix or None
@@ -81,14 +80,14 @@ class Run:
     def __init__(
         self, problem: Problem, options: Options, space: Space, work: Work | None = None
     ) -> None:
-        self.problem, self.options, self.space = problem, options, space
+        self.problem, self._options, self.space = problem, options, space
         self.work = work or Work()
         self.evaluator = Evaluator(problem, space, options.max_evaluations)
         kind = options.hessian_approximation
         if kind == "auto" and problem.matrix_constraints and not problem.partitioned:
             # Their penalties need the true curvature, and have no restart at which to turn to it.
             kind = "exact" if "hessian" in problem.provided else "differences"
-        self.derivatives = Derivatives(self.evaluator, kind, options.probes)
+        self._derivatives = Derivatives(self.evaluator, kind, options.probes)
         self.learner = Learner(self.work, options.ldl_backend)
         self.method, self._linear_solver = options.method, options.linear_solver
         self._outer_iterations = 0
@@ -97,15 +96,23 @@ class Run:
         self.notes: list[str] = []
         self.observers: list[Callable[[Run], None]] = []
         self._latest: Iterate | None = None
-        self._best: Iterate | None = None
+        self.incumbent = Incumbent(options.tol)
+        self.attempts: list[AttemptSummary] = []
+        self._attempt: tuple[str, int] | None = ("start", 0)  # its reason and its first step
         self.scales: tuple[float, Vector] | None = None
         self.first_hessian: SparseMatrix | None = None
         self.splits: WeakKeyDictionary[SparseMatrix, dict[int, Split | None]] = WeakKeyDictionary()
         self._solution: Point | None = None  # the best point, if it passes the test
-        self._left_solution = self._feasible = False
         self._plunge_scale = 0.0  # the objective's largest so far, up to 1; or its present one
-        self._lowest_feasible = np.inf  # f, since the best iterate
         self._started = time.perf_counter()
+
+    @property
+    def options(self) -> Options:
+        return self._options
+
+    @property
+    def derivatives(self) -> Derivatives:
+        return self._derivatives
 
     @property
     def latest(self) -> Iterate | None:
@@ -114,8 +121,9 @@ class Run:
 
     @property
     def best(self) -> Iterate | None:
-        """The iterate to return, unless the solve ends with a verdict on the latest."""
-        return self._best
+        """The incumbent's best iterate, in the present units."""
+        best = self.incumbent.best
+        return best and best.in_units(self._derivatives.units)
 
     @property
     def iterations(self) -> int:
@@ -144,14 +152,12 @@ class Run:
         self._linear_solver = "ldl" if solver is not None and solver.name == "ldl" else "cg"
         return solver
 
-    def start_at(self, x: Vector) -> Point:
-        """The point at x, of a model scaled there."""
-        if self.history and self.evaluator.differences is not None:
-            self.evaluator.differences.sharpen()  # forward ones may be why the run starts again
+    def start_at(self, x: Vector, derivatives: Derivatives | None = None) -> Point:
+        """The point at x, of a model scaled there. `derivatives` may give other units."""
         scaling = self.options.scaling
         # A penalty that the user chose weighs the rows as the user wrote them.
         rows = scaling and self.options.penalty is None
-        return scaled_start(self.derivatives, x, objective=scaling, rows=rows)
+        return scaled_start(derivatives or self.derivatives, x, objective=scaling, rows=rows)
 
     def first_bound_multipliers(self, model: Model) -> Vector | None:
         """The scaled z of a warm start that was a solution, until the first iterate is recorded."""
@@ -162,17 +168,52 @@ class Run:
             model.objective_scale * as_vector(earlier.z, "warm_start.z", model.n)
         )
 
-    def change_units(self, units: Vector | None, hessian_kind: str | None = None) -> None:
-        """From now on the user's variables are ``units * x``. Earlier models are of no more use."""
-        old = self.derivatives
-        self.derivatives = old.in_units(units, hessian_kind)
+    def adopt(self, units: Vector | None, hessian_kind: str, accuracy: Accuracy) -> None:
+        """From now on the user's variables are ``units * x``, and derivatives are of these kinds.
+
+        A `hessian_kind` of "auto" leaves the Hessian as it is.
+        """
+        old = self._derivatives
+        if self.evaluator.differences is not None:
+            self.evaluator.differences.refine(accuracy)
+        kind = None if hessian_kind in ("auto", old.hessian_kind) else hessian_kind
+        if kind is not None or units is not old.units:
+            self.adopt_derivatives(old.in_units(units, kind))
+
+    def adopt_derivatives(self, derivatives: Derivatives) -> None:
+        """Earlier models are of no more use."""
+        self._derivatives = derivatives
         vars(self).pop("unscaled", None)
         self.learner = Learner(self.work, self.options.ldl_backend)
-        ratio = self.derivatives.from_user(old.to_user(np.ones(self.problem.n)))
-        self._latest, self._best = (
-            each and each._replace(x=each.x * ratio, residual=each.residual / ratio)
-            for each in (self._latest, self._best)
-        )
+        self._latest = self._latest and self._latest.in_units(derivatives.units)
+
+    def begin_attempt(self, reason: str) -> None:
+        self._attempt = reason, self.iterations
+
+    def end_attempt(self, ending: str) -> None:
+        """List the attempt that has begun, if there is one."""
+        if self._attempt is not None:
+            (reason, first), self._attempt = self._attempt, None
+            self.attempts.append(
+                AttemptSummary(self.method, reason, self.iterations - first, ending)
+            )
+
+    def tighten(self, tol: float) -> None:
+        """Let the methods aim at that tolerance. The incumbent keeps to the first one."""
+        self._options = replace(self._options, tol=tol)
+
+    @contextmanager
+    def watched_by(self, monitor: Callable[["Run"], None], tighten: float) -> Iterator[None]:
+        """Show the monitor each iterate meanwhile, and multiply `tol` by `tighten`."""
+        given = self._options
+        if tighten < 1:
+            self.tighten(tighten * given.tol)
+        self.observers.append(monitor)
+        try:
+            yield
+        finally:
+            self.observers.remove(monitor)
+            self._options, self.learner.listener = given, None
 
     def first_penalty(self, model: Model, default: float) -> float:
         """The scaled mu to start from."""
@@ -211,7 +252,7 @@ class Run:
             y, residual = np.zeros_like(y), point.gradient
             errors = kkt_errors(point, y, residual)
         scale = model.objective_scale
-        self.scales = scale, model.row_scale
+        self.scales = model.factors
         self._plunge_scale = max(min(self._plunge_scale, 1.0), scale)
         self._latest = latest = Iterate(
             point.x,
@@ -224,13 +265,13 @@ class Run:
             self.method,
             self.linear_solver,
             matrices,
+            self._derivatives.units,
         )
         solved = errors.worst <= tol
-        if self._improves(latest):
-            self._best, self._left_solution, self._lowest_feasible = latest, False, np.inf
+        feasible = errors.violation <= tol and self.space.max_norm(point.excess) <= tol
+        self.incumbent.offer(latest, feasible)
+        if self.incumbent.best is latest:
             self._solution = point if solved else None
-        if errors.violation <= tol and self.space.max_norm(point.excess) <= tol:  # scaled too
-            self._feasible, self._lowest_feasible = True, min(self._lowest_feasible, latest.fun)
         self.history.append(self._row(latest))
         for observe in self.observers:
             observe(self)
@@ -249,11 +290,16 @@ class Run:
             self._counted_in.end_outer_iteration(solved)
         limit = self.options.max_outer_iterations
         if not solved and limit is not None and self._outer_iterations >= limit:
-            raise Halt(Status.ITERATION_LIMIT)
+            raise LastSubproblem
 
     def count_outer_iterations_in(self, outer: "Run") -> None:
         """Let the subproblems of this nested run count as those of the run that made it."""
         self._counted_in = outer
+
+    def resume_solution(self, point: Point, y: Vector, earlier: Result) -> None:
+        """Record the solution of an earlier solve, as what produced it."""
+        self.method, self._linear_solver = earlier.method, earlier.linear_solver
+        self.record(point, y, earlier.penalty * point.model.objective_scale)
 
     def return_to(self, iterate: Iterate) -> None:
         """Make an earlier iterate the latest, as the evidence for a verdict."""
@@ -261,52 +307,21 @@ class Run:
 
     def best_point(self) -> Point:
         """The best point with f and the rows unscaled. A solution is not evaluated again."""
-        model, kept, best = self.unscaled, self._solution, self._best
+        model, kept, best = self.unscaled, self._solution, self.best
         assert best is not None
         return (
             model.adopt(kept) if kept is not None and kept.x is best.x else model.evaluate(best.x)
         )
 
-    def replace_best(self, point: Point, y: Vector, penalty: float) -> None:
-        """Record a solution that is known to be more accurate than the best."""
-        self.record(point, y, penalty)
-        self._best = self._latest
-
-    def rejudge_best(self, **errors: float) -> None:
-        """Give the best iterate the errors that it has under a new scaling or new differences."""
-        best = self._best
-        assert best is not None
-        self._best = best._replace(errors=best.errors._replace(**errors))
-
     def has_been_feasible(self) -> bool:
         """Whether some iterate satisfied the constraints, so that the problem is not infeasible."""
-        return self._feasible
+        return self.incumbent.feasible is not None
 
     def leave_solution(self) -> None:
-        """Say that the search moves on from a solution, which only a lower one may replace."""
-        self._left_solution = True
+        self.incumbent.leave_solution()
 
     def at_round_off(self) -> bool:
-        """Whether the best point passes the user's test, and nearly passes the scaled one.
-
-        Round-off may keep a scaled-up problem from the full tolerance, so once no method can
-        make progress such a point is a solution, unless it is `left_behind`.
-        """
-        best, tol = self.best, self.options.tol
-        near = best is not None and best.errors.unscaled <= tol and best.errors.scaled**2 <= tol
-        return near and not self.left_behind()
-
-    def left_behind(self) -> bool:
-        """Whether the best point fails the scaled test, and a later feasible one lies far lower."""
-        assert self.best is not None
-        fails = self.best.errors.scaled > self.options.tol
-        return fails and self._is_far_above(self._lowest_feasible)
-
-    def prefers(self, earlier: Iterate) -> bool:
-        """Make an earlier iterate the best again if it is far lower, and say whether it was."""
-        if lower := self._is_far_above(earlier.fun):
-            self._best = self._latest = earlier
-        return lower
+        return self.incumbent.at_round_off()
 
     def note(self, text: str) -> None:
         """Tell the user of a choice, and the reason for it."""
@@ -321,29 +336,12 @@ class Run:
         """
         latest = self._latest
         assert latest is not None
-        low = self._feasible and latest.fun * self._plunge_scale < depth
+        low = self.has_been_feasible() and latest.fun * self._plunge_scale < depth
         return low and latest.errors.violation <= self.violation_from_rounding(latest.x)
 
     def violation_from_rounding(self, x: Vector) -> float:
         """The violation that round-off alone explains, far from the origin."""
         return self.options.tol + CANCELLATION * self.space.max_norm(x, self.derivatives.to_user(x))
-
-    def _is_far_above(self, fun: float) -> bool:
-        assert self.best is not None
-        return self.best.fun - fun > self.options.tol**0.5 * max(1.0, abs(self.best.fun))
-
-    def _improves(self, new: Iterate) -> bool:
-        old, tol = self.best, self.options.tol
-        if old is None:
-            return True
-        if new.errors.worst <= tol:
-            # Of two distinct solutions keep the lower; of one, the later and so more accurate.
-            higher = new.fun - old.fun > tol * max(1.0, abs(old.fun))
-            return old.errors.worst > tol or not (higher and self._left_solution)
-        if old.errors.unscaled <= tol:
-            return new.errors.unscaled <= tol and new.errors.scaled < old.errors.scaled
-        dominates = new.fun < old.fun and new.errors.violation <= max(old.errors.violation, tol)
-        return dominates or new.errors.unscaled <= old.errors.unscaled
 
     def _row(self, iterate: Iterate) -> Iteration:
         return Iteration(

@@ -32,6 +32,15 @@ class Progress(Iteration):
     notes: tuple[str, ...]
 
 
+class AttemptSummary(NamedTuple):
+    """One run of one method: the rule that called for it, its steps and how it ended."""
+
+    method: str
+    reason: str
+    steps: int
+    ending: str
+
+
 class Share(NamedTuple):
     """Which of how many MPI ranks holds a result's vectors, and the sizes over all of them."""
 

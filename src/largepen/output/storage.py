@@ -11,7 +11,7 @@ import numpy as np
 
 from largepen.halt import Status
 from largepen.output.files import FilePath, replacing
-from largepen.output.records import Iteration, Share
+from largepen.output.records import AttemptSummary, Iteration, Share
 from largepen.problem.evaluator import Evaluations
 from largepen.problem.problem import Problem
 from largepen.problem.semidefinite.matrices import matrix_violation
@@ -130,12 +130,13 @@ def _assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], kind: type)
     values["x_scale"] = arrays.get("x_scale")
     values["status"] = Status(header["status"])
     values["evaluations"] = Evaluations(**header["evaluations"])
+    values["attempts"] = [AttemptSummary(**each) for each in header.get("attempts", [])]
     values["share"] = Share(**header["share"]) if header.get("share") else None
     if shapes := header.get("matrix_shapes"):
         flat = arrays["matrix_multipliers"].astype(float, casting="equiv")
         parts = np.split(flat, np.cumsum([math.prod(shape) for shape in shapes[:-1]], dtype=int))
         values["matrix_multipliers"] = list(map(np.reshape, parts, shapes))
-    return vars(kind(x=x, y=y, z=z, history=history, **values))
+    return kind(x=x, y=y, z=z, history=history, **values).__getstate__()
 
 
 def _changed_value(saved: Fields, problem: Problem) -> str:

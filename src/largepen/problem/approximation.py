@@ -77,7 +77,7 @@ class HessianApproximation:
     def __init__(self, functions: Functions, kind: str) -> None:
         self._functions, self._problem = functions, functions.evaluator.problem
         self._space, self.kind = functions.evaluator.space, kind
-        self._chosen = self._searched = False
+        self._chosen = False
         self._sparse: SparseHessian | None = None
         self._updates: FullMemory | LimitedMemory | None = None
         self._previous: tuple[Vector, Slopes] | None = None
@@ -90,9 +90,14 @@ class HessianApproximation:
         return updates.operator(self._problem.n) if isinstance(updates, LimitedMemory) else None
 
     @property
+    def provisional(self) -> bool:
+        """Whether updates are in use only as the cheaper choice, so that differences may follow."""
+        return self._stall is not None
+
+    @property
     def saves_calls(self) -> bool:
         """Whether a small problem's Hessian is being updated, as the cheaper choice."""
-        return self._stall is not None and self._functions.small
+        return self.provisional and self._functions.small
 
     def is_stored(self, x: Vector) -> bool:
         self._choose(x)
@@ -101,14 +106,6 @@ class HessianApproximation:
     def are_updates_slow(self, error: float) -> bool:
         """Take in the error of an iterate, and say whether differences would now be cheaper."""
         return self._stall is not None and self._stall.observe(error)
-
-    def give_up_updates(self) -> bool:
-        """Turn to differences, and say so, if updates were only the cheaper choice."""
-        if self._stall is None:
-            return False
-        self.kind, self._stall, self._updates, self._previous = "differences", None, None, None
-        self._chosen = self._searched
-        return True
 
     def at(self, x: Vector, y: Vector, slopes: Slopes) -> Matrix:
         """See `Derivatives.hessian`."""
@@ -134,7 +131,7 @@ class HessianApproximation:
         self._chosen, n, small = True, len(x), self._functions.small
         exact_slopes = not self._problem.differenced("gradient")
         if self.kind == "differences" or (self.kind == "auto" and exact_slopes):
-            self._sparse, self._searched = self._find_pattern(x), True
+            self._sparse = self._find_pattern(x)
         if self.kind == "auto":
             cheap = self._sparse is not None and self._sparse.cost <= CHEAP_SHARE * n
             self.kind = "differences" if exact_slopes and (cheap or not small) else "bfgs"
@@ -173,7 +170,7 @@ class HessianApproximation:
         if self._sparse is not None:
             return self._sparse.read(self._probe(x, y, slopes))
         if (first := functions.evaluator.differences) is not None:
-            first.sharpen()
+            first.refine()
         box = functions.lower, functions.upper
         product = directional(
             lambda at: self._lagrangian_gradient(at, y),
@@ -192,7 +189,7 @@ class HessianApproximation:
         error: Vector | float = 0.0
         if first is not None:
             if not first.central:
-                first.sharpen()
+                first.refine()
                 value = self._lagrangian_gradient(x, y)
             scale = 1.0 if units is None else units
             steps, error = first.steps_and_errors(functions.to_user(x), y)

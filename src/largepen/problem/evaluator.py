@@ -52,8 +52,6 @@ class Evaluator:
     ----------
     differences : FirstDifferences or None
         Set if the gradient or some of the Jacobian is missing.
-    most_calls : float
-        Of the objective. One more is kept back, for the check of the answer.
     unchecked_start : ndarray or None
         The solve's starting point, until its first Hessian has been examined.
     """
@@ -61,7 +59,8 @@ class Evaluator:
     def __init__(self, problem: Problem, space: Space, most_calls: float | None = None) -> None:
         self.problem, self.space = problem, space
         self.counts = Evaluations()
-        self.most_calls = math.inf if most_calls is None else max(most_calls - 1, 1)
+        # One call of the objective is kept back, for the check of the answer.
+        self._most_calls = math.inf if most_calls is None else max(most_calls - 1, 1)
         self.unchecked_start: Vector | None = None
         self.differences: FirstDifferences | None = None
         if not problem.has_first_derivatives:
@@ -114,6 +113,10 @@ class Evaluator:
                 given.shape,
             )
         return self.stored("sum", given.to_scipy() + found.to_scipy())
+
+    def lift_limit(self) -> None:
+        """Let the check of the answer make the calls that it needs."""
+        self._most_calls = math.inf
 
     def doubt_independence(self) -> None:
         """Test once more, at the next difference, whether the constraints need the objective."""
@@ -179,7 +182,7 @@ class Evaluator:
 
     def _objective(self, x: Vector) -> float:
         self.space.poll()
-        if self.counts.objective >= self.most_calls:
+        if self.counts.objective >= self._most_calls:
             raise OutOfCalls
         self._visited = None
         self.counts.objective += 1

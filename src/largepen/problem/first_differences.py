@@ -1,6 +1,8 @@
 """The gradient and the Jacobian of a solve by differences, for as few calls as will do."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from enum import IntEnum, auto
 from functools import partial
 
 import numpy as np
@@ -19,14 +21,21 @@ NONLINEARITY = 1e-3  # over a forward step; more is taken for noise
 OTHER_STEP = 0.4  # times the usual one, for a second opinion
 
 
+class Accuracy(IntEnum):
+    """Of differences, from the cheapest up."""
+
+    FORWARD = auto()
+    CENTRAL = auto()
+    FOR_NOISE = auto()  # with steps that suit the measured noise
+    FOURTH_ORDER = auto()
+
+
 class FirstDifferences:
-    """The differences of one solve. Works in the user's units.
+    """The differences of one solve, and the owner of their accuracy. Works in the user's units.
 
     Attributes
     ----------
     objective, constraints : Differences or None
-    stretch : float
-        A factor on every step.
     """
 
     def __init__(
@@ -47,43 +56,66 @@ class FirstDifferences:
             )
         )
         self._each = [each for each in (self.objective, self.constraints) if each is not None]
-        self._pattern, self.stretch = problem.jacobian_pattern, 1.0
+        self._pattern, self._stretch = problem.jacobian_pattern, 1.0
+        self._accuracy = Accuracy.CENTRAL
         self._reader: SparseReader | None = None
         self._latest: dict[Differences, tuple[Vector, Vector]] = {}  # a point, and the value there
 
     @property
     def central(self) -> bool:
-        return self._each[0].central
+        return self._accuracy >= Accuracy.CENTRAL
 
     def set_typical_sizes(self, typical: Vector) -> None:
         for each in self._each:
             each.typical = typical
 
     @property
-    def extrapolated(self) -> bool:
-        return self._each[0].extrapolated
+    def accuracy(self) -> Accuracy:
+        return self._accuracy
 
     def begin_forward(self) -> None:
-        """Spend half the calls until `sharpen`, or until the iterates all but stop moving."""
+        """Spend half the calls until `refine`, or until the iterates all but stop moving."""
+        self._accuracy = Accuracy.FORWARD
         for each in self._each:
             each.central = False
 
-    def sharpen(self, measure: bool = False, extrapolate: bool = False) -> None:
-        """Take central differences from now on; perhaps for the noise here, or of fourth order."""
+    def refine(self, accuracy: Accuracy = Accuracy.CENTRAL) -> None:
+        """Be at least that accurate from now on."""
+        if accuracy <= self._accuracy:
+            return
         if not self.central and self._reader is not None:
             self._reader = SparseReader(self._reader.matrix, symmetric=False)
+        self._accuracy = accuracy
         for each in self._each:
-            each.central = True
-            if measure and each in self._latest:
+            each.central, each.extrapolated = True, accuracy is Accuracy.FOURTH_ORDER
+            if accuracy >= Accuracy.FOR_NOISE and each in self._latest:
                 each.measure_noise(*self._latest[each])
-            each.extrapolated |= extrapolate
+
+    @contextmanager
+    def centrally(self) -> Iterator[None]:
+        """Be at least central meanwhile."""
+        was_central = self.central
+        self.refine()
+        yield
+        if not was_central:
+            self.begin_forward()
+
+    @contextmanager
+    def second_opinion(self) -> Iterator[None]:
+        """Forward differences answer to central ones, which then stay; those, to shorter steps."""
+        self._stretch = OTHER_STEP if self.central else 1.0
+        self.refine()
+        try:
+            yield
+        finally:
+            self._stretch = 1.0
 
     def gradient(self, x: Vector, f: float) -> Vector:
         each, value = self.objective, np.array([f])
         assert each is not None
         first = self._arrive(each, x, value)
         if not first:
-            return each.gradient(x, f, self.stretch)
+            return each.gradient(x, f, self._stretch)
         row = self._with_fitted_steps(
             each, x, value, lambda: SparseMatrix.from_scipy(each.gradient(x, f)[None])
         )
@@ -104,7 +136,7 @@ class FirstDifferences:
         each = self.constraints
         assert each is not None
         first = self._arrive(each, x, c)
-        probe = each.probe(x, c, self.stretch)
+        probe = each.probe(x, c, self._stretch)
         if first and self._pattern is not None:
             self._reader = SparseReader(self._pattern, symmetric=False)
         if (known := self._read(probe, each)) is not None:
@@ -131,14 +163,14 @@ class FirstDifferences:
         return reader.matrix
 
     def _find(self, each: Differences, x: Vector, c: Vector) -> SparseMatrix:
-        probe = each.probe(x, c, self.stretch)
+        probe = each.probe(x, c, self._stretch)
         found = SparseReader.discover(probe, False) if len(x) >= MANY_VARIABLES else None
         if found is not None:
             found.noise = found.noise._replace(excess=1.0)
             exact = found.read_all(probe)
             if found.verified:
                 return exact
-        return SparseMatrix.from_scipy(each.jacobian(x, c, self.stretch))
+        return SparseMatrix.from_scipy(each.jacobian(x, c, self._stretch))
 
     def _arrive(self, each: Differences, x: Vector, value: Vector) -> bool:
         """Note a new point, and say whether it is the first."""
@@ -147,7 +179,7 @@ class FirstDifferences:
         if previous is not None and not self.central:
             move = np.abs(x - previous[0])
             if move.any() and (move < SHORT_MOVE * each.steps(x)).all():
-                self.sharpen()
+                self.refine()
         return previous is None
 
     def _with_fitted_steps(

@@ -33,10 +33,6 @@ class Learner:
         self._backend = backend
         self._work = work
         self.listener: Callable[[], None] | None = None
-        self.forget()
-
-    def forget(self) -> None:
-        """Start afresh, as when the Hessian is no longer of the kind that was learnt."""
         self.structure: Structure | None = None
         self.price, self._spent = 0.0, 0.0
 

@@ -81,6 +81,11 @@ class Model:
         """The problem with f and the rows as the user wrote them."""
         return cls(derivatives, 1.0, np.ones(derivatives.problem.m))
 
+    @property
+    def factors(self) -> tuple[float, Vector]:
+        """The scale of f and of the rows."""
+        return self.objective_scale, self.row_scale
+
     def project(self, x: Vector) -> Vector:
         """The nearest point within the bounds, in a new array."""
         return projected(x, self.lower, self.upper)

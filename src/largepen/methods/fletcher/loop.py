@@ -8,8 +8,6 @@ The gradient of F is exact. Its Hessian is modelled by the Lagrangian's, with no
 See Nocedal and Wright, Numerical Optimization, section 17.5.
 """
 
-from dataclasses import replace
-
 import numpy as np
 import scipy.sparse
 
@@ -72,7 +70,7 @@ def _minimise(run: Run, inner: Run, multipliers: LeastSquares) -> Status:
         tol = min(needed_accuracy(run, multipliers.at(v).point))
         if tol > inner.options.tol / 2:
             break
-        inner.options = replace(inner.options, tol=tol)
+        inner.tighten(tol)
     return status
 
 

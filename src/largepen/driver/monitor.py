@@ -1,0 +1,78 @@
+"""The one watcher that stops an attempt: when it is too slow, or crawls for a known reason."""
+
+from collections.abc import Container
+
+from largepen.driver.attempt import FIRST_PATIENCE, Attempt, Cause
+from largepen.driver.choice import choose_method
+from largepen.driver.roughness import Roughness, roughness_between
+from largepen.driver.units import Units, better_units_at
+from largepen.methods.run import Run
+from largepen.problem.model import Point
+from largepen.stalling import HALF, Stall
+
+FIRST_LOOK = 15  # steps without halving the error before a cause is sought; doubled each time
+
+
+class Interruption(BaseException):
+    """Ends an attempt from any depth. It is no Halt, which a nested solve would answer itself."""
+
+    def __init__(self, cause: Cause, evidence: Roughness | Units | None = None) -> None:
+        self.cause, self.evidence = cause, evidence
+
+
+class Monitor:
+    """Sees each iterate of a solve. It stops an attempt only for a cause that a rule can answer."""
+
+    def __init__(self) -> None:
+        self._look = Stall(FIRST_LOOK, HALF)
+
+    def begin(
+        self, run: Run, attempt: Attempt, start: Point, answered: Container[object], solved: bool
+    ) -> None:
+        """Watch another attempt. Once the problem has been `solved`, no cause is sought."""
+        self._attempt, self._answered, self._solved = attempt, answered, solved
+        self._error, self._violation = Stall(attempt.patience, HALF), Stall(attempt.patience, HALF)
+        self._previous, self._descents = start.x, run.incumbent.descents
+        # Exact Newton steps often get past a kink, so they are given longer.
+        self._progress = Stall(
+            FIRST_PATIENCE // 2 if attempt.hessian == "exact" else FIRST_LOOK, HALF
+        )
+        if attempt.method == "auto" and Cause.MODELLED in answered:
+            run.learner.listener = lambda: self._reconsider(run, start)
+
+    def __call__(self, run: Run) -> None:
+        latest, tol = run.latest, run.options.tol
+        assert latest is not None
+        previous, self._previous = self._previous, latest.x
+        descended, self._descents = run.incumbent.descents > self._descents, run.incumbent.descents
+        error, violation = latest.errors.worst, max(latest.errors.violation, tol)
+        slow = self._error.observe(error) & self._violation.observe(violation)
+        if slow and Cause.SLOW in self._answered:
+            raise Interruption(Cause.SLOW)
+        if error <= tol:
+            return
+        if run.iterations > self._attempt.last_step:
+            raise Interruption(Cause.OUT_OF_STEPS)
+        if self._solved:
+            return
+        self._progress.observe(error, descended)
+        approximation = run.derivatives.approximation
+        poor_updates = approximation is not None and approximation.are_updates_slow(error)
+        poor_updates &= Cause.POOR_UPDATES in self._answered
+        if looks := self._look.observe(error):
+            self._look = Stall(2 * self._look.idle, HALF, least=self._look.least)
+        may_rescale = looks and Cause.POOR_SCALING in self._answered
+        if may_rescale and (better := better_units_at(run, latest.x)) is not None:
+            raise Interruption(Cause.POOR_SCALING, better)
+        if poor_updates or (looks and self._progress.stalled):
+            rough = self._attempt.roughness or roughness_between(run, previous, latest.x)
+            if rough is not None:
+                raise Interruption(Cause.ROUGH, rough)
+        if poor_updates:
+            raise Interruption(Cause.POOR_UPDATES)
+
+    def _reconsider(self, run: Run, start: Point) -> None:
+        """Plain CG is about to give way to a model of the operators."""
+        run.learner.listener = None
+        if choose_method(run, start)[0] == "barrier":
+            raise Interruption(Cause.MODELLED)

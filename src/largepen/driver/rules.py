@@ -1,0 +1,315 @@
+"""The one table that says which attempt follows which ending. The first row that applies fires."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from largepen.driver.attempt import Attempt, Cause, Ending, History
+from largepen.driver.doubts import Doubts
+from largepen.driver.units import Units, better_units_at, can_rescale, with_units_times
+from largepen.methods.incumbent import Iterate
+from largepen.methods.infeasibility import has_objective
+from largepen.methods.run import Run
+from largepen.problem.first_differences import Accuracy
+
+TRUSTED_ERROR = 1e-2  # of a point whose multipliers are worth handing over
+RESCUERS = ("exact-penalty", "fletcher")  # they weigh f against c in other ways
+LARGEST_RESCUE = 5000  # n + m: their steps are expensive
+FEW_STEPS = 3  # a solve that stalls within these has not failed for want of a better Hessian
+LEAST_STEPS = 50  # from a solution in doubt; or as many as the solve has taken so far
+FINER = 1e-4  # times tol
+
+
+class Rule(NamedTuple):
+    """A row of the table.
+
+    Attributes
+    ----------
+    applies, attempt : callable
+        The condition, and what follows if it holds. Neither changes the run. `attempt` returns
+        None if it finds nothing to change.
+    most : int
+        How often it may fire in a solve.
+    answers : Cause or None
+        For which the monitor may stop an attempt, while the row can still fire.
+    only_auto : bool
+        Whether it changes the method, which `method="auto"` alone allows.
+    """
+
+    name: str
+    applies: Callable[[Ending, History], bool]
+    attempt: Callable[[Ending, History], Attempt | None]
+    most: int
+    answers: Cause | None = None
+    only_auto: bool = False
+
+
+def next_attempt(ending: Ending, history: History) -> Attempt | None:
+    """The attempt of the first row that applies."""
+    for rule in open_rules(ending.run, history.reasons):
+        if rule.applies(ending, history) and (attempt := rule.attempt(ending, history)):
+            return replace(attempt, reason=rule.name)
+    return None
+
+
+def open_rules(run: Run, reasons: list[str]) -> Iterator[Rule]:
+    """The rows that may still fire, after attempts for those reasons."""
+    options = run.options
+    if options.max_attempts is None or len(reasons) < options.max_attempts:
+        for rule in RULES:
+            if reasons.count(rule.name) < rule.most and (
+                options.method == "auto" or not rule.only_auto
+            ):
+                yield rule
+
+
+# Another method
+
+
+def _is_modelled(ending: Ending, history: History) -> bool:
+    return ending.cause is Cause.MODELLED
+
+
+def _barrier_from_the_same_start(ending: Ending, history: History) -> Attempt:
+    """Little is lost, as CG has had few steps; and a barrier does badly from on the bounds."""
+    return ending.attempt
+
+
+def _method_failed(ending: Ending, history: History) -> bool:
+    plain = ending.failed and ending.cause in (None, Cause.SLOW) and not ending.attempt.roughness
+    return plain and not ending.run.at_round_off()
+
+
+def _was_worth_it(ending: Ending, history: History) -> bool:
+    return _method_failed(ending, history) and (ending.attempt.method == "auto" or ending.gained)
+
+
+def _was_slow(ending: Ending, history: History) -> bool:
+    return _method_failed(ending, history) and ending.cause is Cause.SLOW
+
+
+def _hand_over(ending: Ending, history: History) -> Attempt:
+    run, old, method = ending.run, ending.attempt, _other(ending.method)
+    assert run.latest is not None
+    onward = ending.cause is Cause.SLOW and _was_worth_it(ending, history)
+    start = run.latest if onward else run.incumbent.to_resume(run.latest)
+    return old.sequel(
+        method,
+        start.user_x,
+        start.y if start.errors.scaled <= TRUSTED_ERROR else None,
+        patience=2 * old.patience,
+        last_step=old.last_step,
+        note=f"{_told(ending)}: {method} takes over",
+    )
+
+
+def _reached_a_dead_end(ending: Ending, history: History) -> bool:
+    return _method_failed(ending, history) and not history.solved
+
+
+def _start_afresh(ending: Ending, history: History) -> Attempt | None:
+    """In the first units too, since later ones were chosen for the path that failed."""
+    run, first, problem = ending.run, history.first, ending.run.problem
+    methods = [_other(history.chosen)]
+    affordable = not run.space.distributed and 0 < problem.m <= LARGEST_RESCUE - problem.n
+    if affordable and has_objective(run.best_point()):
+        methods += RESCUERS
+    for method in methods[history.reasons.count("fresh start") :]:
+        note = f"{_told(ending)}: {method} starts again from x0"
+        return ending.attempt.sequel(method, first.x, units=first.units, note=note)
+    return None
+
+
+def _other(method: str) -> str:
+    return "bcl" if method == "barrier" else "barrier"
+
+
+def _told(ending: Ending) -> str:
+    how = "was too slow" if ending.cause is Cause.SLOW else f"ended {ending.halt.status}"
+    return f"{ending.method} {how} at step {ending.run.iterations}"
+
+
+# Other derivatives or another scaling, after a stall
+
+
+def _is_stuck(ending: Ending, history: History) -> bool:
+    """Whether it stalled, and no earlier solution or verdict stands."""
+    incumbent = ending.run.incumbent
+    if not ending.failed or incumbent.best is None or incumbent.least_violated is not None:
+        return False
+    return not history.solved or incumbent.left_behind()
+
+
+def _is_stuck_but_smooth(ending: Ending, history: History) -> bool:
+    return _is_stuck(ending, history) and ending.roughness is None
+
+
+def _is_rough(ending: Ending, history: History) -> bool:
+    return (ending.cause is Cause.ROUGH or _is_stuck(ending, history)) and bool(ending.roughness)
+
+
+def _tolerate_roughness(ending: Ending, history: History) -> Attempt:
+    """BFGS needs no second differences, and copes with kinks (Lewis and Overton)."""
+    run, rough = ending.run, ending.roughness
+    assert rough is not None
+    attempt = _restart(ending, run.incumbent.lowest or _best(run), roughness=rough)
+    if rough.noisy:
+        attempt = replace(attempt, differences=max(attempt.differences, Accuracy.FOR_NOISE))
+    if run.options.hessian_approximation != "auto" or run.options.method != "auto":
+        return attempt
+    method = "slqp" if run.derivatives.small else "bcl"
+    note = f"{rough.detail}, so {method} goes on with BFGS updates"
+    return replace(attempt, method=method, hessian="bfgs", note=note)
+
+
+def _updates_fell_short(ending: Ending, history: History) -> bool:
+    if ending.cause is Cause.POOR_UPDATES:
+        return True
+    may_help = _updates_by_choice(ending.run) and ending.run.iterations > FEW_STEPS
+    return may_help and _is_stuck_but_smooth(ending, history)
+
+
+def _difference_the_hessian(ending: Ending, history: History) -> Attempt:
+    note = "the Hessian comes from differences, as quasi-Newton updates fell short"
+    return _restart(ending, _best(ending.run), hessian="differences", note=note)
+
+
+def _differences_fell_short(ending: Ending, history: History) -> bool:
+    differenced = ending.run.evaluator.differences is not None
+    coarse = differenced and ending.attempt.differences < Accuracy.FOURTH_ORDER
+    return coarse and _is_stuck_but_smooth(ending, history)
+
+
+def _refine_the_differences(ending: Ending, history: History) -> Attempt:
+    changes = {"differences": Accuracy.FOURTH_ORDER, "hessian": _true_curvature(ending)}
+    return _restart(ending, _best(ending.run), **changes)
+
+
+def _scaling_is_poor(ending: Ending, history: History) -> bool:
+    return ending.cause is Cause.POOR_SCALING
+
+
+def _rescale_at_the_latest(ending: Ending, history: History) -> Attempt:
+    latest, better = ending.run.latest, ending.evidence
+    assert latest is not None and isinstance(better, Units)
+    return _restart(ending, latest, units=better.units, note=better.note)
+
+
+def _rescale_at_the_best(ending: Ending, history: History) -> Attempt | None:
+    best = _best(ending.run)
+    better = better_units_at(ending.run, best.x)
+    return better and _restart(ending, best, units=better.units, note=better.note)
+
+
+def _restart(ending: Ending, start: Iterate, **changes: Any) -> Attempt:
+    return ending.attempt.sequel(_own_method(ending), start.user_x, **changes)
+
+
+def _own_method(ending: Ending) -> str:
+    """The one that the options name, unless another was chosen for a kink or noise."""
+    return ending.attempt.method if ending.attempt.roughness else ending.run.options.method
+
+
+def _updates_by_choice(run: Run) -> bool:
+    approximation = run.derivatives.approximation
+    return approximation is not None and approximation.provisional
+
+
+def _true_curvature(ending: Ending) -> str:
+    return "differences" if _updates_by_choice(ending.run) else ending.attempt.hessian
+
+
+def _best(run: Run) -> Iterate:
+    assert run.best is not None
+    return run.best
+
+
+# A solution that does not survive its review
+
+
+def _is_unconfirmed(ending: Ending, history: History) -> bool:
+    review = ending.review
+    return review is not None and not review.confirmed and review.accuracy < Accuracy.FOURTH_ORDER
+
+
+def _resume_with_finer_differences(ending: Ending, history: History) -> Attempt:
+    if ending.review is not None and ending.review.accuracy is Accuracy.FORWARD:
+        return _resume(ending)
+    return _resume(ending, differences=Accuracy.FOURTH_ORDER, hessian=_true_curvature(ending))
+
+
+def _is_flatter(ending: Ending, history: History) -> bool:
+    return ending.review is not None and ending.review.flatter is not None
+
+
+def _resume_in_a_stricter_scale(ending: Ending, history: History) -> Attempt:
+    point = ending.review and ending.review.flatter
+    assert point is not None
+    note = "the problem was scaled again, being flatter at the solution than at x0"
+    return _resume(ending, point=point, factors=point.model.factors, note=note)
+
+
+def _has_new_traces(ending: Ending, history: History) -> bool:
+    return _has_traces(ending, history) and ending.attempt.steps is None
+
+
+def _correct_the_traces(ending: Ending, history: History) -> Attempt:
+    return _resume(ending, steps=_doubts(ending).correct_traces)
+
+
+def _has_traces(ending: Ending, history: History) -> bool:
+    doubts = ending.review and ending.review.doubts
+    return doubts is not None and doubts.any_trace
+
+
+def _resume_to_a_finer_tolerance(ending: Ending, history: History) -> Attempt:
+    """The other variables must move too. A barrier brings tiny ones down without a jump."""
+    note = "barrier goes on to a finer tolerance, as some tiny variables are in doubt"
+    return replace(_resume_in_doubt(ending), method="barrier", tighten=FINER, note=note)
+
+
+def _has_doubts(ending: Ending, history: History) -> bool:
+    run, doubts = ending.run, ending.review and ending.review.doubts
+    return doubts is not None and doubts.any_interior and can_rescale(run.problem, run.options)
+
+
+def _resume_in_stricter_units(ending: Ending, history: History) -> Attempt:
+    doubts = _doubts(ending)
+    factors, objective_scale = doubts.better_units()
+    model = with_units_times(ending.run, doubts.point, factors).model
+    note = "the variables were scaled, as some were still in doubt at the solution"
+    attempt, scale = _resume_in_doubt(ending), (objective_scale, model.row_scale)
+    return replace(attempt, units=model.derivatives.units, factors=scale, note=note)
+
+
+def _resume_in_doubt(ending: Ending) -> Attempt:
+    last_step = ending.run.iterations + max(ending.run.iterations, LEAST_STEPS)
+    return _resume(ending, hessian=_true_curvature(ending), last_step=last_step)
+
+
+def _resume(ending: Ending, **changes: Any) -> Attempt:
+    best, scaled = _best(ending.run), {"factors": ending.factors} | changes
+    return ending.attempt.sequel(_own_method(ending), best.user_x, best.y, **scaled)
+
+
+def _doubts(ending: Ending) -> Doubts:
+    assert ending.review is not None and ending.review.doubts is not None
+    return ending.review.doubts
+
+
+RULES = (
+    Rule("operators modelled", _is_modelled, _barrier_from_the_same_start, 2, Cause.MODELLED, True),
+    Rule("poor scaling", _scaling_is_poor, _rescale_at_the_latest, 5, Cause.POOR_SCALING),
+    Rule("handover", _was_worth_it, _hand_over, 8, Cause.SLOW, True),
+    Rule("fresh start", _reached_a_dead_end, _start_afresh, 3, None, True),
+    Rule("more patience", _was_slow, _hand_over, 8, None, True),
+    Rule("kink or noise", _is_rough, _tolerate_roughness, 1),
+    Rule("slow updates", _updates_fell_short, _difference_the_hessian, 1, Cause.POOR_UPDATES),
+    Rule("finer differences", _differences_fell_short, _refine_the_differences, 1),
+    Rule("scaling after a stall", _is_stuck_but_smooth, _rescale_at_the_best, 1),
+    Rule("not confirmed", _is_unconfirmed, _resume_with_finer_differences, 2),
+    Rule("flatter at the solution", _is_flatter, _resume_in_a_stricter_scale, 4),
+    Rule("tiny variables", _has_new_traces, _correct_the_traces, 3),
+    Rule("finer tolerance", _has_traces, _resume_to_a_finer_tolerance, 2),
+    Rule("variables in doubt", _has_doubts, _resume_in_stricter_units, 4),
+)
