@@ -1,7 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-TEST_EXTRAS ?= test,plot,jax,bench,mpi,pyomo,casadi
+TEST_EXTRAS ?= test,plot,jax,bench,mpi,pyomo,casadi,torch,openmdao,pyadjoint
+# Pinned, so that pip takes a CPU build where one is at hand. CUDA builds are several GB.
+TEST_TORCH ?= torch==2.13.0
 SHORT_SUITE = tests/ldl/test_through_solve.py tests/pde/test_systems.py \
 	tests/interfaces/test_scipy.py tests/sif/test_mps.py tests/faults/test_environment.py
 
@@ -54,7 +56,7 @@ $(VENV)/core-installed: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/test-installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q --no-compile -e ".[$(TEST_EXTRAS)]"
+	$(BIN)/python -m pip install -q --no-compile -e ".[$(TEST_EXTRAS)]" $(TEST_TORCH)
 	touch $@
 
 $(VENV)-minimum/installed: pyproject.toml

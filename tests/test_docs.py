@@ -23,6 +23,7 @@ COMMAND = re.compile(r"^(?:\$ )?(?:\S*bin/)?largepen +(.*)$", re.MULTILINE)
 LINK = re.compile(r"\]\(([^)#:\s]+)(?:#[^)]*)?\)")
 RELEASE = "854c72b"
 EXTRAS = {"jax", "matplotlib", "mpi4py", "petsc4py", "sksparse", "cyipopt", "casadi", "pyomo"}
+EXTRAS |= {"torch", "openmdao", "pyadjoint"}
 
 
 def run_command(line):

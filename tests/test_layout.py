@@ -10,6 +10,7 @@ SOURCE = Path(largepen.__file__).parent
 LAYERS = [
     {"cli"},
     {"interfaces", "gallery"},
+    {"parametric"},
     {"driver"},
     {"methods"},
     {"trust_region", "sif", "nl"},

@@ -22,19 +22,25 @@ _HOMES = {
     "Problem": "problem.problem",
     "Result": "result",
     "SIFError": "sif",
+    "Sensitivity": "parametric",
+    "SensitivityWarning": "parametric",
     "Status": "halt",
     "check_derivatives": "problem.derivative_check",
     "element_from_jax": "interfaces.jax",
     "from_casadi": "interfaces.casadi_problem",
     "from_cyipopt": "interfaces.cyipopt",
     "from_jax": "interfaces.jax",
+    "from_torch": "interfaces.torch",
     "group_from_jax": "interfaces.jax",
+    "jax_solution": "interfaces.jax",
     "minimize": "interfaces.scipy",
     "read_nl": "nl",
     "read_sdpa": "sdpa",
     "read_sif": "sif",
     "scipy_method": "interfaces.scipy",
+    "sensitivity": "parametric",
     "solve": "driver",
+    "torch_solution": "interfaces.torch",
 }
 
 moved.install()
@@ -51,11 +57,17 @@ if TYPE_CHECKING:  # the names of `_HOMES`, for type checkers and editors
     from largepen.interfaces.jax import element_from_jax as element_from_jax
     from largepen.interfaces.jax import from_jax as from_jax
     from largepen.interfaces.jax import group_from_jax as group_from_jax
+    from largepen.interfaces.jax import jax_solution as jax_solution
     from largepen.interfaces.scipy import minimize as minimize
     from largepen.interfaces.scipy import scipy_method as scipy_method
+    from largepen.interfaces.torch import from_torch as from_torch
+    from largepen.interfaces.torch import torch_solution as torch_solution
     from largepen.mpi.matrix import DistributedMatrix as DistributedMatrix
     from largepen.nl import NLError as NLError
     from largepen.nl import read_nl as read_nl
+    from largepen.parametric import Sensitivity as Sensitivity
+    from largepen.parametric import SensitivityWarning as SensitivityWarning
+    from largepen.parametric import sensitivity as sensitivity
     from largepen.problem.derivative_check import check_derivatives as check_derivatives
     from largepen.problem.pde_hints import PDEHints as PDEHints
     from largepen.problem.problem import Problem as Problem
@@ -66,8 +78,9 @@ if TYPE_CHECKING:  # the names of `_HOMES`, for type checkers and editors
     from largepen.sif import SIFError as SIFError
     from largepen.sif import read_sif as read_sif
 else:  # hidden from them, so that a misspelt name is an error
-    # A star import must not start MPI, or need CasADi.
-    __all__ = sorted(_HOMES.keys() - {"DistributedMatrix", "from_casadi"})
+    # A star import must not start MPI, or need these extras.
+    _EXTRAS = ("mpi.", "casadi", "torch", "openmdao", "pyadjoint")
+    __all__ = [name for name, home in _HOMES.items() if not any(e in home for e in _EXTRAS)]
 
     def __getattr__(name: str) -> Any:
         if name == "gallery" or name in moved.MODULES:
@@ -78,4 +91,4 @@ else:  # hidden from them, so that a misspelt name is an error
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "from_casadi", "gallery"]
+    return [*_HOMES.keys() - {"DistributedMatrix"}, "gallery"]

@@ -53,3 +53,12 @@ def test_memory_is_divided_among_the_ranks():
 
     largepen.solve(gallery.load("control2d", comm=WORLD, k=8), max_iterations=1)  # for the imports
     assert on_first(4, peak)[0] < 0.3 * on_first(1, peak)[0]
+
+
+def test_sensitivities_do_not_depend_on_the_ranks():
+    def sums(comm):
+        problem = gallery.load("control2d", comm=comm, k=16)
+        dx, dy = largepen.sensitivity(problem, largepen.solve(problem)).solve(1e-3, 1.0)
+        return problem.space.dots((dx, dx), (dy, dy))
+
+    assert sums(WORLD) == pytest.approx(on_first(1, lambda comm: sums(None)), rel=1e-4)

@@ -92,6 +92,16 @@ class CasadiProblem(Problem):
         )
         return _Buffered(function, self._p)
 
+    def _by_parameters(self, p: Vector, result: Result, sides: Vector) -> tuple[Any, Any]:
+        """The derivatives by p of the Lagrangian's gradient, and of c less its active bound."""
+        inputs, lagrangian = ["x", "p", "lam:f", "lam:g"], {"L": ["f", "g"]}
+        first = self.oracle.factory("first", inputs, ["densify:grad:L:x", "g"], lagrangian)
+        symbols = first.mx_in()
+        slope, c = first.call(symbols)
+        parts = [ca.jacobian(each, symbols[1]) for each in (slope, c)]
+        a, b = ca.Function("by_p", symbols, parts)(result.x, p, 1.0, result.y)
+        return a.sparse(), b.sparse()
+
     def _jacobian(self) -> Any:
         values = self.part("transpose:jac:g:x")  # by columns, which are the rows of J
         to_csr = CSRFactory(SparseMatrix.from_scipy(values.places().T))
@@ -114,6 +124,7 @@ class OptiProblem(CasadiProblem):
         if any(getattr(baked.get_meta(v), "domain", 0) for v in ca.symvar(baked.x)):
             raise ValueError("the Opti has integer variables, which are not supported")
         self._symbols = baked.x, baked.p, baked.lam_g
+        self._bounds = baked.lbg, baked.ubg
         self._data = ca.vertcat(baked.x, baked.p, baked.lbg, baked.ubg, baked.lam_g)
         super().__init__({key: getattr(baked, key) for key in "xpfg"}, **settings)
         with suppress(RuntimeError):  # a parameter need not have its value until the solve
@@ -132,6 +143,14 @@ class OptiProblem(CasadiProblem):
         x0, p, lbg, ubg, y0 = np.split(flat(values, "the Opti's values", sizes[-1] + self.m), sizes)
         self.update(x0=x0, p=p, lbg=lbg, ubg=ubg)
         self.y0 = y0 if y0.any() else None
+
+    def _by_parameters(self, p: Vector, result: Result, sides: Vector) -> tuple[Any, Any]:
+        a, b = super()._by_parameters(p, result, sides)
+        symbols = self._symbols[1]
+        slopes = ca.Function("by_p", [symbols], [ca.jacobian(v, symbols) for v in self._bounds])
+        for side, slope in zip((-1, 1), slopes(p), strict=True):
+            b = b - scipy.sparse.diags_array(1.0 * (sides == side)) @ slope.sparse()
+        return a, b
 
     def value(self, expression: Any, result: Result) -> Any:
         """The value at a result of an expression in the Opti's variables, parameters and duals."""

@@ -174,6 +174,6 @@ def _scaled_finite(values: Vector, scale: float) -> Vector:
     """Scale in place."""
     if scale != 1:
         values *= scale
-    if local_max_norm(values) == math.inf:
+    if local_max_norm(values.ravel()) == math.inf:  # a batch of products is a matrix
         values[~np.isfinite(values)] = 0.0
     return values

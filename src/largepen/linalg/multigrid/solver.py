@@ -80,6 +80,7 @@ class MultigridSolver:
 
     def solve(self, rx: Vector, ry: Vector, tolerance: float) -> tuple[Vector, Vector]:
         if self._space.max_norm(rx, ry) == 0:
+            self._previous = None
             return np.zeros_like(rx), np.zeros_like(ry)
         self._previous = self._iterate(rx, ry, max(tolerance, FINEST_TOLERANCE))
         self._previous /= self._scale
