@@ -11,6 +11,7 @@ from largepen import moved
 __version__ = "0.1.0"
 
 _HOMES = {
+    "Diagnosis": "problem.diagnosis",
     "DistributedMatrix": "mpi.matrix",
     "ElementModel": "elements",
     "ElementType": "elements",
@@ -26,6 +27,7 @@ _HOMES = {
     "SensitivityWarning": "parametric",
     "Status": "halt",
     "check_derivatives": "problem.derivative_check",
+    "diagnose": "problem.diagnosis",
     "element_from_jax": "interfaces.jax",
     "from_casadi": "interfaces.casadi_problem",
     "from_cyipopt": "interfaces.cyipopt",
@@ -69,6 +71,8 @@ if TYPE_CHECKING:  # the names of `_HOMES`, for type checkers and editors
     from largepen.parametric import SensitivityWarning as SensitivityWarning
     from largepen.parametric import sensitivity as sensitivity
     from largepen.problem.derivative_check import check_derivatives as check_derivatives
+    from largepen.problem.diagnosis import Diagnosis as Diagnosis
+    from largepen.problem.diagnosis import diagnose as diagnose
     from largepen.problem.pde_hints import PDEHints as PDEHints
     from largepen.problem.problem import Problem as Problem
     from largepen.problem.semidefinite.constraints import MatrixConstraint as MatrixConstraint

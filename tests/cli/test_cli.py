@@ -8,7 +8,7 @@ from dataclasses import fields
 
 import pytest
 
-from largepen import Result, gallery
+from largepen import Result, diagnose, gallery
 from largepen.cli import main
 from largepen.cli.arguments import parser
 from largepen.options import Options
@@ -201,6 +201,12 @@ def test_check_passes_a_right_file_and_locates_a_wrong_one(run):
     assert run("check", "TINY.SIF", "--json")[1]["ok"]
     code, out, _ = run("check", "WRONG.SIF")
     assert code == 1 and "gradient" in out and "(X" in out
+
+
+def test_check_also_diagnoses(run):
+    diagnosis = diagnose(gallery.chain(20))
+    assert str(diagnosis) in run("check", "chain", "-p", "n=20")[1]
+    assert run("check", "chain", "-p", "n=20", "--json")[1]["diagnosis"] == vars(diagnosis)
 
 
 def test_a_terminal_gets_the_live_table_and_ctrl_c_keeps_the_point():

@@ -39,11 +39,14 @@ def run_list(arguments: Namespace) -> bool:
 
 
 def run_check(arguments: Namespace) -> bool:
-    report = largepen.check_derivatives(load_problem(arguments), seed=arguments.seed)
+    problem = load_problem(arguments)
+    report = largepen.check_derivatives(problem, seed=arguments.seed)
+    diagnosis = largepen.diagnose(problem)
     if arguments.json:
-        print_json({"ok": report.ok, "checks": [asdict(check) for check in report.checks]})
+        checks = [asdict(check) for check in report.checks]
+        print_json({"ok": report.ok, "checks": checks, "diagnosis": vars(diagnosis)})
     else:
-        print(report)
+        print(report, diagnosis, sep="\n\n")
     return report.ok
 
 

@@ -104,7 +104,7 @@ def defined_start(start: Point, note: Callable[[str], None]) -> Point:
             raise Halt(Status.EVALUATION_ERROR, detail, remedy)
         model = start.model
         moved = names.variables_listed(model.problem, model.space, point.x != start.x)
-        note(f"the solve began nearby, with other values of {moved}, as {detail}")
+        note(f"{detail}; so values nearby were taken for {moved}")
     point.model.evaluator.unchecked_start = point.model.derivatives.to_user(point.x)
     return point
 
