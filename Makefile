@@ -20,13 +20,19 @@ test: export PETSC_DIR := $(PETSC_DIR)
 endif
 
 .DEFAULT_GOAL := demo
-.PHONY: demo test test-minimum test-released-manual lint docs bench
+.PHONY: demo test test-rounding test-minimum test-released-manual lint docs bench
 
 demo: $(VENV)/core-installed
 	$(BIN)/largepen solve control3d -p k=50
 
 test: $(VENV)/test-installed
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal -rs
+
+# The solver's tests again, with starts and values moved by a few units in the last place.
+SEED ?= 1
+test-rounding: $(VENV)/test-installed
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal \
+		--rounding-seed $(SEED)
 
 # A short suite on the oldest versions that pyproject.toml allows.
 test-minimum: $(VENV)-minimum/installed

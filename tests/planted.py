@@ -211,6 +211,14 @@ def circle():
     )
 
 
+def beyond_round_off():
+    """`SMALL`, whose first row no double satisfies: it is a multiple of 1e-17 or so, plus 1e-25."""
+    first = np.eye(len(SMALL.y))[0]
+    level = first * SMALL.given["c_lower"][0]
+    sides = {side: SMALL.given[side] - level for side in ("c_lower", "c_upper")}
+    return SMALL.converted(lambda c: c - level + 1e-25 * first, ["constraints"]).changed(**sides)
+
+
 def rosenbrock(x0, x=None, **bounds):
     return written(
         np.ones(len(x0)) if x is None else x,

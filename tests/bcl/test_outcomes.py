@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from planted import beyond_round_off
 from scipy.optimize import rosen, rosen_der, rosen_hess
 from support import assert_solved
 
@@ -138,9 +139,8 @@ def test_a_wrong_gradient_stalls_promptly(solve):
 
 
 def test_an_unreachable_tolerance_stalls_promptly(solve):
-    problem = quadratic([1, 2], g=[0.3, 1], rows=[0.1, 0], bends=[[1, 3]], **equal([0.7]))
-    result = solve(problem, tol=1e-30)
-    assert result.status in ("stalled", "solved")
+    result = solve(beyond_round_off().problem(), tol=1e-30)
+    assert result.status == "stalled"
     assert max(result.violation, result.optimality) < 1e-12
     assert result.iterations < 300
 

@@ -21,14 +21,17 @@ def test_a_nudge_leaves_a_maximum_of_the_violation_on_a_problem_too_large_to_lea
     ).success
 
 
-def test_full_newton_steps_cross_the_ridges_of_a_winding_valley():
-    def chebyshev(x):
-        return np.r_[(x[0] - 1) / 4, 500 * (x[1:] - 2 * x[:-1] ** 2 + 1)]
+def test_full_newton_steps_cross_a_ridge_that_is_too_wide_to_leap():
+    """x[1] must follow a hill, and meets its bound on the way up. The root lies beyond."""
+
+    def rows(x):
+        return [x[0] - 100, 50 * (x[1] - x[0] * (100 - x[0]) / 100)]
 
     def jacobian(x):
-        return np.diag(np.r_[0.25, np.full(9, 500)]) + np.diag(-2000 * x[:-1], -1)
+        return [[1, 0], [x[0] - 50, 50]]
 
-    assert bcl(None, np.r_[-1, np.ones(9)], constraints=chebyshev, jacobian=jacobian).success
+    result = bcl(None, [0.0, 0.0], constraints=rows, jacobian=jacobian, upper=[np.inf, 1])
+    assert result.success and result.x == pytest.approx([100, 0], abs=1e-5)
 
 
 def test_steps_are_bent_along_a_narrow_valley_of_the_objective():

@@ -1,5 +1,7 @@
 """Seeded random problems with a known solution, solved from cold and from warm starts."""
 
+import functools
+
 import numpy as np
 import pytest
 from planted import (
@@ -15,6 +17,8 @@ from planted import (
 from support import assert_solved
 
 import largepen
+
+ALREADY = "the warm start is already a solution"
 
 
 def random_case(seed):
@@ -46,24 +50,43 @@ def test_a_large_planted_solution_is_found(options):
     check_solution(case, form.solve(**options))
 
 
+@pytest.mark.parametrize("case", [SMALL, BIG.operators()], ids=["arrays", "operators"])
+def test_a_warm_start_from_the_same_problems_solution_runs_no_method(case):
+    earlier = case.solve(method="bcl")
+    again = case.solve(warm_start=earlier, method="barrier")
+    case.check(again)
+    assert (again.iterations, again.method) == (0, "bcl") and ALREADY in again.notes
+
+
+def check_warm_start(case, earlier, options):
+    """A constant is added to f, lest the solve see the same problem and call no method."""
+    again = case.converted(lambda f: f + earlier.fun, ["objective"]).solve(
+        warm_start=earlier, **options
+    )
+    case.check(again)
+    assert ALREADY not in again.notes and options["method"] in ("auto", again.method)
+    assert again.iterations <= 1, earlier.method
+
+
 @every_method
 @every_form
 def test_a_warm_start_from_a_solution_takes_at_most_one_iteration(case, options):
+    """The first solve is the more accurate, so that its answer is not at the edge of the test."""
     for first in {"auto", options["method"]}:
-        again = case.solve(warm_start=case.solve(method=first), **options)
-        case.check(again)
-        assert again.iterations <= 1
+        check_warm_start(case, case.solve(method=first, tol=1e-7), options)
+
+
+@functools.cache
+def solutions_by_differences(objective, row):
+    case = hs71().scaled(objective, [1, row]).without("gradient")
+    return [case.solve(method=method, tol=1e-7) for method in METHODS]
 
 
 @every_method
-@pytest.mark.parametrize(("objective", "row"), [(1, 1), (1e-8, 1e8), (1e8, 1e-8)])
+@pytest.mark.parametrize(("objective", "row"), [(1, 1), (1e-8, 1e5), (1e8, 1e-8)])
 def test_so_does_one_from_another_form_of_the_problem(objective, row, options):
-    case = hs71().scaled(objective, [1, row])
-    for first in METHODS:
-        earlier = case.without("gradient").solve(method=first, tol=1e-7)
-        again = case.solve(warm_start=earlier, **options)
-        case.check(again)
-        assert again.iterations <= 1, first
+    for earlier in solutions_by_differences(objective, row):
+        check_warm_start(hs71().scaled(objective, [1, row]), earlier, options)
 
 
 @every_solver

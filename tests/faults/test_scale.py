@@ -36,7 +36,8 @@ def check_units(case, rows, factors, options):
 
 @every_solver
 def test_units_of_the_objective_and_of_an_equality(options):
-    check_units(hs71(), [False, True], FACTORS, options)
+    # The row's bound is 40. Times 1e8, tol would be two units in its last place.
+    check_units(hs71(), [False, True], [(f, min(row, 1e6)) for f, row in FACTORS], options)
 
 
 @every_method

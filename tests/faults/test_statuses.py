@@ -9,6 +9,7 @@ from planted import (
     DERIVATIVES,
     LARGE,
     SMALL,
+    beyond_round_off,
     circle,
     every_form,
     every_method,
@@ -86,7 +87,7 @@ def test_a_wrong_gradient_stalls(options):
 
 @every_method
 def test_a_tolerance_below_round_off_stalls_at_the_solution(options):
-    result = SMALL.solve(tol=1e-30, max_iterations=PATIENCE, **options)
+    result = beyond_round_off().solve(tol=1e-30, max_iterations=PATIENCE, **options)
     assert result.status == "stalled" and result.x == pytest.approx(SMALL.x, abs=1e-7)
 
 

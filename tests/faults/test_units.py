@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import scipy.optimize
 from planted import BIG, DERIVATIVES, SMALL, every_method, hs71, planted, rosenbrock
 
 import largepen
@@ -172,12 +171,20 @@ def test_a_variable_in_doubt_is_named_and_denies_success():
 
 
 def test_a_solve_that_rounding_keeps_from_success_ends_and_says_so():
-    """One unit in the last place of the first variable changes its slope by 1e-4."""
-    units = np.array([1e-9, 1e7])
-    problem = largepen.Problem(lambda z: scipy.optimize.rosen(z / units), units * [-1.2, 1])
-    result = largepen.solve(problem, x_scale=units, max_iterations=3000)
-    assert result.x / units == pytest.approx(1, abs=1e-8)
-    assert result.success or (result.status == "stalled" and "from rounding" in result.message)
+    """The first variable's minimum lies between two doubles, at which its slope is over 1e-4."""
+    units, weights = np.array([1e-9, 1e7]), np.array([1e4, 1])
+
+    def misfit(z):
+        return (z / units - 1) + [5e-17, 0]
+
+    problem = largepen.Problem(
+        lambda z: weights @ misfit(z) ** 2,
+        units * [-1.2, 2],
+        gradient=lambda z: 2 * weights * misfit(z) / units,
+    )
+    result = largepen.solve(problem, x_scale=units)
+    assert result.x / units == pytest.approx(1, abs=1e-8) and result.iterations < 300
+    assert result.status == "stalled" and "from rounding" in result.message
 
 
 def test_units_that_no_longer_fit_are_replaced_on_the_way():
@@ -198,7 +205,7 @@ def test_a_tiny_variable_with_no_curvature_of_its_own_is_not_excused(x_scale):
         lower=[0, 1, 0],
     )
     result = largepen.solve(problem, method="bcl", x_scale=x_scale)
-    if result.success or x_scale is None:
-        assert result.x == pytest.approx([1, 1, 0], abs=1e-2)
+    if x_scale is None:
+        assert result.success and result.x == pytest.approx([1, 1, 0], abs=1e-2)
     else:
-        assert "x[0] may be far off" in result.message
+        assert not result.success and "x[0] may be far off" in result.message

@@ -54,7 +54,7 @@ def test_a_function_that_is_flat_by_accident_is_not_blown_up():
 def test_a_variable_that_cannot_move_does_not_set_the_scale(width):
     case = quadratic([], [], 0, [1e12, 1], x0=[0, 0], lower=[0, None], upper=[width, None])
     point = start(case)
-    assert point.model.objective_scale == 1 and errors_at(point, []).scaled == 1
+    assert point.model.objective_scale == 1 and errors_at(point, []).scaled == pytest.approx(1)
 
 
 def test_the_scaled_hessian_belongs_to_the_scaled_lagrangian():

@@ -89,7 +89,7 @@ def bowl(x):
 def test_noise_ends_the_solve_soon_and_near(noisy):
     result = largepen.solve(largepen.Problem(noisy, [4.0, 0.5]))
     assert result.x == pytest.approx([1, 2], abs=1e-2) and result.evaluations.objective < 2500
-    assert result.success or "the objective is noisy" in result.message
+    assert result.status == "stalled" and "the objective is noisy" in result.message
 
 
 @pytest.mark.parametrize("gradient", [None, lambda x: np.sign(x - [1, 2]) * [1, 3] + 0.2 * x])
@@ -112,7 +112,7 @@ def test_a_kink_in_a_constraint_is_named():
     )
     result = largepen.solve(problem)
     assert result.x == pytest.approx([0, 0.5], abs=1e-3) and result.evaluations.objective < 5000
-    assert result.success or "budget has a kink" in result.message
+    assert result.status == "stalled" and "budget has a kink" in result.message
 
 
 @every_method

@@ -134,7 +134,9 @@ def test_ctrl_c_returns_a_point_to_continue_from(method, calls, tmp_path):
     )
     result = largepen.solve(problem, method=method, checkpoint=tmp_path / "run")
     assert result.status is Status.INTERRUPTED
-    if result.history:
-        assert result.fun == whole.objective(result.x) <= result.history[0].fun
+    if calls:
+        assert result.fun == problem.objective(result.x) <= problem.objective(problem.x0)
+    else:
+        assert not result.history and np.array_equal(result.x, problem.x0)
     earlier = Result.load(tmp_path / "run", problem)
     assert_solved(problem, largepen.solve(problem, method=method, warm_start=earlier))

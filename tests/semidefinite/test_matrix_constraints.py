@@ -239,8 +239,7 @@ def test_a_ray_is_unbounded_only_if_some_point_is_feasible(solver):
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_distant_optimum_is_neither_infeasible_nor_unbounded(sign):
     result = solve(linear([sign], [SWAP - sign * 1e9 * I2, sign * I2]))
-    assert result.status in ("solved", "stalled")
-    assert result.x[0] == pytest.approx(1e9, rel=1e-6)
+    assert result.success and result.x[0] == pytest.approx(1e9, rel=1e-6)
 
 
 def test_with_no_objective_any_feasible_point_serves():
