@@ -39,6 +39,7 @@ _HOMES = {
     "read_nl": "nl",
     "read_sdpa": "sdpa",
     "read_sif": "sif",
+    "replace_ipopt": "interfaces.replacement",
     "scipy_method": "interfaces.scipy",
     "sensitivity": "parametric",
     "solve": "driver",
@@ -60,6 +61,7 @@ if TYPE_CHECKING:  # the names of `_HOMES`, for type checkers and editors
     from largepen.interfaces.jax import from_jax as from_jax
     from largepen.interfaces.jax import group_from_jax as group_from_jax
     from largepen.interfaces.jax import jax_solution as jax_solution
+    from largepen.interfaces.replacement import replace_ipopt as replace_ipopt
     from largepen.interfaces.scipy import minimize as minimize
     from largepen.interfaces.scipy import scipy_method as scipy_method
     from largepen.interfaces.torch import from_torch as from_torch

@@ -74,7 +74,8 @@ def test_the_stand_in_answers_as_cyipopt_does(sign):
         nlp.add_option("obj_scaling_factor", float(sign))
         answers.append(nlp.solve(np.array(X0, float))[1])
     theirs, ours = answers
-    for key in set(theirs) - {"status_msg"}:
+    assert ours["status_msg"] == theirs.pop("status_msg")
+    for key in theirs:
         np.testing.assert_allclose(ours[key], theirs[key], atol=1e-4, err_msg=key)
     assert "ignored Ipopt's options sb, mu_strategy" in ours["result"].notes
 
@@ -142,3 +143,9 @@ def test_mistakes_are_named(name, method, complaint):
 def test_constraints_are_not_dropped_for_want_of_bounds():
     with pytest.raises(ValueError, match="give cl or cu"):
         largepen.from_cyipopt(Dense(), X0)
+
+
+def test_the_status_messages_are_cyipopts():
+    pytest.importorskip("cyipopt")
+    theirs = pytest.importorskip("ipopt_wrapper").STATUS_MESSAGES
+    assert theirs.items() <= cyipopt.STATUS_MESSAGES.items()

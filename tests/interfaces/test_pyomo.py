@@ -6,23 +6,11 @@ import sys
 import numpy as np
 import pytest
 from nl_support import HS71_DUALS, HS71_OPTIMUM
+from pyomo_support import hs71, pyo
 
-pyo = pytest.importorskip("pyomo.environ")
 dae, mpec = pytest.importorskip("pyomo.dae"), pytest.importorskip("pyomo.mpec")
 pytest.importorskip("largepen.interfaces.pyomo")
 Ending = pyo.TerminationCondition
-
-
-def hs71():
-    m = pyo.ConcreteModel()
-    m.x = x = pyo.Var(range(4), bounds=(1, 5), initialize=dict(enumerate([1, 5, 5, 1])))
-    m.ends = pyo.Expression(expr=x[0] * x[3])
-    m.cost = pyo.Objective(expr=m.ends * (x[0] + x[1] + x[2]) + x[2])
-    m.product = pyo.Constraint(expr=m.ends * x[1] * x[2] >= 25)
-    m.sphere = pyo.Constraint(expr=sum(v**2 for v in x.values()) == 40)
-    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT_EXPORT)
-    m.ipopt_zL_out = pyo.Suffix(direction=pyo.Suffix.IMPORT)
-    return m
 
 
 def solve(model, **keywords):
@@ -108,3 +96,18 @@ def test_complementarity_and_conditionals():
     m.cost = pyo.Objective(expr=(m.a - 3) ** 2 + huber)
     assert solve(m).termination_condition == Ending.optimal
     assert [m.a.value, m.b.value] == pytest.approx([3, 0], abs=1e-5)
+
+
+def test_a_writer_config_brings_the_newer_interfaces_presolve():
+    """IDAES's get_solver sets the options and the configuration in this way."""
+    model, solver = hs71(), pyo.SolverFactory.get_class("largepen")()
+    model.copy = pyo.Var()
+    model.link = pyo.Constraint(expr=model.copy == 2 * model.x[1])
+    model.del_component("dual")
+    solver.options["max_iter"] = 1
+    solver.config.writer_config["linear_presolve"] = True
+    pyo.assert_optimal_termination(solver.solve(model, options={"max_iter": 50, "method": "bcl"}))
+    assert len(solver.result.x) == 4 and model.copy.value == pytest.approx(9.486, abs=1e-4)
+    model.x.set_values(dict.fromkeys(range(4), 3))
+    assert solver.solve(model).solver.termination_condition == Ending.maxIterations
+    assert solver.result.method != "bcl"

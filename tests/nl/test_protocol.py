@@ -73,7 +73,7 @@ def test_complementarity_has_only_the_files_rows(call):
         (HS71, ["max_iter=1"], 400),
         (HS71, ["maxit", "1"], 400),
         (HS71, ["max_cpu_time=0", "max_wall_time=100"], 401),
-        ({"x0": [-1], "objectives": [((43, 0), {})]}, [], 501),
+        ({"x0": [1], "objectives": [((43, (16, (77, 0))), {})]}, [], 501),
         (HS71 | {"integers": 1}, ["relax_integrality=1"], 0),
     ],
 )
@@ -109,7 +109,7 @@ def test_ipopts_options_are_accepted(call, capsys):
         ("print_level=high", "print_level"),
         ("tol", "expected keyword=value"),
         ("relax_integrality=maybe", "0 or 1"),
-        ("obj_scaling_factor=-1", "maximise in the model"),
+        ("obj_scaling_factor=0", "must not be 0"),
     ],
 )
 def test_a_bad_option_is_refused(call, capsys, tmp_path, word, cause):

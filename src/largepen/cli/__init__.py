@@ -4,13 +4,10 @@ import atexit
 import gc
 import os
 import sys
+from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import redirect_stderr, redirect_stdout
 from importlib import import_module
-
-from largepen.cli.ampl import ampl_arguments
-from largepen.cli.arguments import parser
-from largepen.cli.launch import launched_as
 
 __all__ = ["main"]
 
@@ -18,18 +15,27 @@ FAILED, BAD_INPUT = 1, 2
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command, and return its exit code. Under mpiexec, only rank 0 prints."""
+    """Run one command, and return its exit code. Of MPI ranks that share a solve, one prints."""
+    words = sys.argv[1:] if argv is None else argv
+    # Each module is imported only when needed: a program may set up NumPy before it imports it.
+    if list(words[:1]) == ["run"] and list(words[1:2]) not in (["-AMPL"], ["-s"]):
+        from largepen.cli.run import run_program
+
+        return run_program(words[1:])
+    from largepen.cli.ampl import ampl_arguments
+    from largepen.cli.arguments import parser
+    from largepen.cli.launch import is_spread, launched_as
+
     if argv is None:  # the process ends next, and a last search for cycles takes 0.3 s
         atexit.register(gc.freeze)
-    if launched_as()[0] == 0:
-        return _run(argv)
-    with open(os.devnull, "w") as nowhere, redirect_stdout(nowhere), redirect_stderr(nowhere):
-        return _run(argv)
-
-
-def _run(argv: Sequence[str] | None) -> int:
-    words = sys.argv[1:] if argv is None else argv
     arguments = ampl_arguments(words) or parser().parse_args(words)
+    if launched_as()[0] == 0 or not is_spread(arguments):
+        return _run(arguments)
+    with open(os.devnull, "w") as nowhere, redirect_stdout(nowhere), redirect_stderr(nowhere):
+        return _run(arguments)
+
+
+def _run(arguments: Namespace) -> int:
     try:
         # Imported only now, so that --help and a mistyped flag are answered at once.
         module = import_module(f"largepen.cli.{arguments.module}")

@@ -8,11 +8,15 @@ from largepen.cli.arguments import SOLVER_FLAGS
 FLAGS = ("-AMPL", "-s")  # each asks for STUB.sol
 LIST_FLAG = "-="
 KEYWORDS = {name: text for name, (_, _, text) in SOLVER_FLAGS.items()} | {
-    "scaling": "no leaves f and the rows unscaled",
+    "scaling": "no leaves f, the rows and the variables unscaled",
     "relax_integrality": "1 treats integer variables as continuous",
     "print_level": "0 prints nothing",
     "warm_start_init_point": "no ignores the model's dual values",
     "nlp_scaling_method": "any but user-scaling ignores the suffix scaling_factor",
+    "option_file_name": "a file of Ipopt's options, read in place of ipopt.opt",
+    "output_file": "write a log there, in Ipopt's layout",
+    "obj_scaling_factor": "a negative one turns the objective round",
+    "gradient_approximation": "finite-difference-values, like jacobian_approximation",
     "max_iter": "Ipopt's name for max_iterations",
     "max_cpu_time": "Ipopt's name for time_limit, like max_wall_time",
     "constr_viol_tol": "lowers tol to this",

@@ -12,6 +12,7 @@ EXAMPLES = """examples:
   largepen solve DTOC3.SIF -p N=5000 --method bcl --json
   largepen solve model.nl
   largepen solve theta3.dat-s
+  largepen run script.py               (a program written for Ipopt)
   largepen model -AMPL max_iter=100    (as modelling languages call it; -= lists the keywords)
 
 exit codes: 0 solved, 1 not solved, 2 bad input"""
@@ -54,6 +55,7 @@ def parser() -> argparse.ArgumentParser:
     check.add_argument("--seed", type=int, default=0, help="picks the point and the direction")
     _command(commands, "list", "describe", "list the gallery's problems")
     _command(commands, "warm-up", "warm_up", "compile the kernels now, and keep them on disk")
+    commands.add_parser("run", help="run a Python program with largepen in place of Ipopt")
     return top
 
 
@@ -90,7 +92,10 @@ def _add_solve_flags(solve: argparse.ArgumentParser) -> None:
         text += "" if default is None else f" (default: {default})"
         group.add_argument(f"--{name.replace('_', '-')}", type=kind, metavar=placeholder, help=text)
     group.add_argument(
-        "--no-scaling", dest="scaling", action="store_false", help="leave f and the rows unscaled"
+        "--no-scaling",
+        dest="scaling",
+        action="store_false",
+        help="scale neither f, rows nor variables",
     )
 
 

@@ -1,6 +1,8 @@
 """Notice that ``mpiexec`` started this process, without loading MPI otherwise."""
 
 import os
+from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 # The variables that hold the rank and the number of ranks: from MPICH, Intel MPI and Slurm's PMI-2,
@@ -10,6 +12,16 @@ LAUNCHERS = (
     ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
     ("PMIX_RANK", "SLURM_STEP_NUM_TASKS"),
 )
+
+
+def in_gallery(name: str) -> bool:
+    """Whether `name` is a bare word and no file."""
+    return not Path(name).is_file() and name.replace("-", "_").isidentifier()
+
+
+def is_spread(arguments: Namespace) -> bool:
+    """Whether ranks would share this command's work. Each reads and solves a file by itself."""
+    return arguments.command == "solve" and in_gallery(arguments.problem)
 
 
 def launched_as() -> tuple[int, int | None]:

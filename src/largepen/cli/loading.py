@@ -5,12 +5,8 @@ from pathlib import Path
 from typing import Any
 
 import largepen
+from largepen.cli.launch import in_gallery
 from largepen.problem.problem import Problem
-
-
-def in_gallery(name: str) -> bool:
-    """Whether `name` is a bare word and no file."""
-    return not Path(name).is_file() and name.replace("-", "_").isidentifier()
 
 
 def load_problem(arguments: Namespace, comm: Any = None) -> Problem:
@@ -20,8 +16,6 @@ def load_problem(arguments: Namespace, comm: Any = None) -> Problem:
         raise ValueError(f"{name} has no parameter 'comm'")
     if not in_gallery(name):
         Path(name).stat()  # the system says best why a file is not there
-        if comm is not None:
-            raise ValueError("a problem file cannot be spread over MPI ranks: leave out mpiexec")
         if name.lower().endswith((".nl", ".nl.gz")):
             if params:
                 raise ValueError(f"{name} has no parameter {min(params)!r}: no .nl file has any")

@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 from largepen.cli.arguments import SOLVER_FLAGS
-from largepen.cli.launch import world
+from largepen.cli.launch import is_spread, world
 from largepen.cli.loading import load_problem
 from largepen.cli.strict_json import print_json
 from largepen.driver.solving import solve
@@ -31,7 +31,7 @@ SHELL_WORDING = {
 
 
 def run_solve(arguments: Namespace) -> bool:
-    if (comm := world()) is None:
+    if not is_spread(arguments) or (comm := world()) is None:
         return _solve_and_report(arguments, None, Space())
     from largepen.mpi.space import DistributedSpace
 

@@ -4,19 +4,16 @@
 ``casadi.nlpsol`` by this module's `nlpsol`, and change nothing else.
 """
 
+import time
 from collections.abc import Mapping
-from dataclasses import fields
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from largepen.arrays import Vector
-from largepen.driver.solving import solve
 from largepen.halt import Status
 from largepen.interfaces.casadi_problem import INPUTS, CasadiProblem, ca, flat, from_casadi
-from largepen.interfaces.ipopt_options import RETURN_STATUS, checked, note_on
-from largepen.options import Options
+from largepen.interfaces.ipopt_options import OURS, IpoptOptions, warn
 from largepen.result import Progress, Result
 
 __all__ = ["Solver", "from_casadi", "nlpsol"]
@@ -31,6 +28,27 @@ UNIFIED_STATUS = {
     Status.TIME_LIMIT: "SOLVER_RET_LIMITED",
     Status.EVALUATION_ERROR: "SOLVER_RET_NAN",
 }
+
+OWN_DERIVATIVES = ("grad_f", "jac_g", "hess_lag")  # options that replace CasADi's derivatives
+#: The functions that CasADi's solver derives: their inputs after x and p, and their outputs.
+FUNCTIONS = {
+    "nlp_f": ([], ["f"]),
+    "nlp_g": ([], ["g"]),
+    "nlp_grad_f": ([], ["f", "grad:f:x"]),
+    "nlp_jac_g": ([], ["g", "jac:g:x"]),
+    "nlp_grad": (["lam:f", "lam:g"], ["f", "g", "grad:gamma:x", "grad:gamma:p"]),
+    "nlp_hess_l": (["lam:f", "lam:g"], ["triu:hess:gamma:x:x"]),
+}
+#: How the names start of those methods of a Function that only describe its inputs and outputs.
+DESCRIPTIONS = ("name", "n_in", "n_out", "size", "sparsity_in", "sparsity_out", "nnz_", "numel_")
+
+
+def not_a_function(use: str) -> NotImplementedError:
+    """The error for what only a solver within CasADi's own library can do."""
+    return NotImplementedError(
+        f"largepen cannot serve {use}: its solver runs in Python, and so cannot be part of a "
+        "CasADi expression graph or of generated code. Call the solver with numbers, in a loop"
+    )
 
 
 def nlpsol(name: str, solver: str, nlp: Any, opts: Mapping[str, Any] | None = None) -> "Solver":
@@ -64,18 +82,49 @@ class Solver:
         own, inner = _sections(options)
         if any(own.pop("discrete", ())):
             raise ValueError("integer variables are not supported: leave out the option discrete")
+        for option in own.keys() & OWN_DERIVATIVES:
+            warn(f"CasADi's option {option} is ignored: the model's own derivatives are used")
         self._strict, self._lam_p = own.pop("error_on_fail", False), own.pop("calc_lam_p", True)
-        self._warm = inner.pop("warm_start_init_point", "yes") == "yes"
-        if inner.get("obj_scaling_factor", 1.0) <= 0:
-            raise ValueError("obj_scaling_factor must be positive; negate f to maximise it")
-        self._settings, ignored = checked(inner)
+        self._timed = own.pop("print_time", True) or own.pop("record_time", False)
         self._watcher = own.pop("iteration_callback", None)
+        self._watch_interval = own.pop("iteration_callback_step", 1)
         if self._watcher is not None:
-            self._settings["callback"] = self._watch
-        exact = self._settings.get("hessian_approximation", "auto") == "auto"
+            inner["callback"] = self._watch
+        self._options = IpoptOptions({"warm_start_init_point": True} | inner)
+        exact = self._options.settings.get("hessian_approximation", "auto") == "auto"
         self.problem = CasadiProblem(nlp, expand=own.pop("expand", False), hessian=exact)
-        self.problem.name, self._ignored = name, [*ignored, *own]
+        self._options.ignored += own
+        self.problem.name, self._given = name, dict(options)
         self.result: Result | None = None
+        self._sense, self._cpu_seconds = 1.0, 0.0
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.problem.name, self.problem.oracle, self._given)
+
+    def __repr__(self) -> str:
+        return f"{str(self._signature).rpartition(' ')[0]} largepen"
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith(DESCRIPTIONS) or name in ("index_in", "index_out"):
+            return getattr(self._signature, name)
+        if name.startswith("_") or not hasattr(ca.Function, name):
+            raise AttributeError(f"the solver has no attribute {name!r}")
+
+        def refuse(*_: Any, **__: Any) -> None:
+            raise not_a_function(f"the solver's method {name}")
+
+        return refuse
+
+    def oracle(self) -> Any:
+        """Return the function from x and p to f and g."""
+        return self.problem.oracle
+
+    def get_function(self, name: str | None = None) -> Any:
+        """Return one of the model's functions or derivatives, or the names of them all."""
+        if name is None:
+            return sorted(FUNCTIONS)
+        more, outputs = FUNCTIONS[name]
+        return self.oracle().factory(name, ["x", "p", *more], outputs, {"gamma": ["f", "g"]})
 
     def __call__(self, *positional: Any, **named: Any) -> Any:
         """Solve. Named inputs give a dictionary of DM, and all eight in order give a tuple."""
@@ -91,16 +140,21 @@ class Solver:
             if len(inputs) != len(ARGUMENTS):
                 raise TypeError(f"expected the inputs {', '.join(ARGUMENTS)}")
             return list(self.call(dict(zip(ARGUMENTS, inputs, strict=True))).values())
+        if any(isinstance(getattr(v, "cat", v), ca.SX | ca.MX) for v in inputs.values()):
+            raise not_a_function("a call of the solver with symbols")
+        started = time.process_time()
         problem, given = self.problem, dict.fromkeys(INPUTS) | dict(inputs)
         given.pop("lam_x0", None)  # it follows from the others
         y0 = flat(given.pop("lam_g0", None), "lam_g0", problem.m)
         problem.update(**given)
-        problem.y0 = y0 if self._warm and y0.any() else None
-        self.result = result = solve(problem, **self._settings)
-        result.notes += note_on(self._ignored)
+        problem.y0 = y0 if y0.any() else None
+        posed = self._options.posed(problem)
+        self._sense = posed.sense
+        self.result = result = self._options.solve(posed)
+        self._cpu_seconds = time.process_time() - started
         if self._strict and not result.success:
             raise RuntimeError(f"{problem.name}: {result.status}: {result.message}")
-        return self._outputs(result, result.z)
+        return self._outputs(result)
 
     def stats(self) -> dict[str, Any]:
         """CasADi's statistics of the latest call, with Ipopt's names for the statuses."""
@@ -109,7 +163,7 @@ class Solver:
         calls = result.evaluations
         return {
             "success": result.success,
-            "return_status": RETURN_STATUS[result.status][1],
+            "return_status": self._options.status(result).name,
             "unified_return_status": UNIFIED_STATUS.get(result.status, "SOLVER_RET_UNKNOWN"),
             "iter_count": result.iterations,
             "iterations": {
@@ -126,21 +180,32 @@ class Solver:
             "n_call_nlp_jac_g": calls.jacobian,
             "n_call_nlp_hess_l": calls.hessian,
             "t_wall_total": result.seconds,
-        }
+        } | ({"t_proc_total": self._cpu_seconds} if self._timed else {})
 
-    def _outputs(self, at: Result | Progress, z: Vector) -> dict[str, Any]:
-        problem = self.problem
+    def _outputs(self, at: Result | Progress) -> dict[str, Any]:
+        problem, y, z = self.problem, self._sense * at.y, self._sense * at.z
         lam_p = np.zeros(len(problem.p))
         if self._lam_p and len(lam_p):
-            lam_p = -self._parameter_gradient(at.x, 1.0, at.y)
-        vectors = at.x, np.array([at.fun]), problem.constraints(at.x), z, at.y, lam_p
+            lam_p = -self._parameter_gradient(at.x, 1.0, y)
+        z = z if len(z) else np.zeros(problem.n)
+        vectors = at.x, np.array([at.fun]), problem.constraints(at.x), z, y, lam_p
         return {key: ca.DM(vector.tolist()) for key, vector in zip(OUTPUTS, vectors, strict=True)}
 
     def _watch(self, progress: Progress) -> bool:
         """Call CasADi's `iteration_callback`, which stops the solve by any value but zero."""
-        watcher, values = self._watcher, self._outputs(progress, np.zeros(self.problem.n)).values()
+        if progress.iteration % self._watch_interval:
+            return False
+        watcher, values = self._watcher, self._outputs(progress).values()
         inputs = [value if watcher.numel_in(k) else ca.DM() for k, value in enumerate(values)]
         return bool(watcher.call(inputs)[0].full().any())
+
+    @cached_property
+    def _signature(self) -> Any:
+        """A Function with the solver's inputs and outputs."""
+        n, m, p = self.problem.n, self.problem.m, len(self.problem.p)
+        inputs = [ca.MX.sym("in", size) for size in (n, p, n, n, m, m, n, m)]
+        outputs = [ca.MX.zeros(size) for size in (n, 1, m, n, m, p)]
+        return ca.Function(self.problem.name, inputs, outputs, ARGUMENTS, OUTPUTS)
 
     @cached_property
     def _parameter_gradient(self) -> Any:
@@ -149,14 +214,13 @@ class Solver:
 
 def _sections(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """CasADi's own options, and those for the solver."""
-    ours = {field.name for field in fields(Options)}
     own: dict[str, Any] = {}
     inner: dict[str, Any] = {}
     for key, value in options.items():
         section, _, name = key.partition(".")
         if section in SOLVER_SECTIONS:
             inner |= {name: value} if name else value
-        elif key in ours:
+        elif key in OURS:
             inner[key] = value
         else:
             own[key] = value

@@ -40,6 +40,8 @@ class CasadiProblem(Problem):
         The parameters. Assign to it, change it in place, or call `update`.
     """
 
+    _may_be_empty = True
+
     def __init__(self, nlp: Any, *, expand: bool = False, hessian: bool = True) -> None:
         self.oracle = oracle = _oracle(nlp).expand() if expand else _oracle(nlp)
         self._p = np.zeros(oracle.nnz_in(1))
@@ -119,7 +121,7 @@ class OptiProblem(CasadiProblem):
     """The problem of an `Opti`, which is read again before each solve; see `from_casadi`."""
 
     def __init__(self, opti: Any, **settings: bool) -> None:
-        self._opti, self._settings, self._parts = opti, settings, _parts_of(opti)
+        self._opti, self._settings, self._parts = opti, settings, parts_of(opti)
         baked = opti.advanced.baked_copy()
         if any(getattr(baked.get_meta(v), "domain", 0) for v in ca.symvar(baked.x)):
             raise ValueError("the Opti has integer variables, which are not supported")
@@ -132,8 +134,7 @@ class OptiProblem(CasadiProblem):
 
     def refresh(self) -> None:
         """Take the Opti's first values, parameters and bounds, or all of it if it has changed."""
-        parts = _parts_of(self._opti)
-        if len(parts) != len(self._parts) or not all(map(ca.is_equal, parts, self._parts)):
+        if changed(parts_of(self._opti), self._parts):
             OptiProblem.__init__(self, self._opti, **self._settings)
         self._read_values()
 
@@ -161,7 +162,17 @@ class OptiProblem(CasadiProblem):
         return self._opti.value(left, self._opti.initial())  # for symbols that the problem lacks
 
 
-def _parts_of(opti: Any) -> list[Any]:
+def changed(parts: list[Any], earlier: list[Any]) -> bool:
+    return len(parts) != len(earlier) or not all(map(_same, parts, earlier))
+
+
+def _same(first: Any, second: Any) -> bool:
+    if first.is_constant() and second.is_constant():
+        return ca.is_equal(first.to_DM(), second.to_DM())
+    return ca.is_equal(first, second)
+
+
+def parts_of(opti: Any) -> list[Any]:
     advanced = opti.advanced
     return [advanced.objective(), *advanced.constraints()]
 
@@ -219,6 +230,8 @@ def _oracle(nlp: Any) -> Any:
     if isinstance(nlp, ca.Function) and (nlp.n_in(), nlp.n_out()) == (2, 2):
         symbols: Any = nlp.sx_in() if nlp.is_a("SXFunction") else nlp.mx_in()
         nlp = dict(zip("xpfg", (*symbols, *nlp.call(symbols)), strict=True))
+    if isinstance(nlp, str):
+        raise TypeError(f"largepen needs the model's expressions, not compiled code ({nlp})")
     if not isinstance(nlp, Mapping):
         raise TypeError(f"the model must be an nlp dictionary or an Opti, not {type(nlp).__name__}")
     if "x" not in nlp or not set(nlp) <= set("xpfg"):

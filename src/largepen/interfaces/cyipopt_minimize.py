@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from scipy.optimize import NonlinearConstraint, OptimizeResult
+from scipy.optimize import Bounds, NonlinearConstraint, OptimizeResult
 
 from largepen.arrays import Vector
-from largepen.driver.solving import solve
-from largepen.interfaces.ipopt_options import info_of, note_on, translated
+from largepen.interfaces.ipopt_log import STEP_LEVEL
+from largepen.interfaces.ipopt_options import IpoptOptions, decoded
 from largepen.interfaces.scipy import adapted_callback
 from largepen.interfaces.scipy_problem import ScipyProblem
 
@@ -42,26 +42,24 @@ def minimize_ipopt(
         With `x`, `fun`, `success`, `status`, `message`, `nit`, `nfev`, `njev`, and `info`, the
         dictionary of `Problem.solve`.
     """
-    given = {_text(key): _text(value) for key, value in (options or {}).items()}
-    given = {"tol": tol} | {SCIPY_NAMES.get(key, key): value for key, value in given.items()}
-    sense = -1.0 if given.pop("obj_scaling_factor", 1.0) < 0 else 1.0
-    settings, ignored = translated(given)
-    if callback is not None:
-        settings["callback"] = adapted_callback(callback)
+    given = {decoded(key): value for key, value in (options or {}).items()}
+    given.pop("eps", None)  # the step of cyipopt's own differences
+    renamed = {new: given.pop(old) for old, new in SCIPY_NAMES.items() if old in given}
+    if renamed.get("print_level") is True:
+        renamed["print_level"] = STEP_LEVEL
+    watch = None if callback is None else adapted_callback(callback)
+    settings = IpoptOptions({"tol": tol, "callback": watch} | renamed | given, lenient=True)
+    settings.ignored += ["method"] * (method is not None)
 
     extra = args if isinstance(args, tuple) else (args,), kwargs or {}
     value, gradient, hessian = _functions(fun, jac, hess, *extra)
-    functions = [value, gradient, hessian, _bound(hessp, *extra)]
-    objective, *derivatives = functions if sense > 0 else map(_negated, functions)
     listed = constraints if isinstance(constraints, list | tuple) else [constraints]
     rows = [_constraint(each, k) for k, each in enumerate(listed) if each is not None]
-    if np.shape(np.asarray(bounds, object)) == (2,) and np.ndim(bounds[0]) == 0:
-        bounds = [bounds]  # one pair for all the variables
-    problem = ScipyProblem(objective, x0, (), (*derivatives,), bounds, rows)  # type: ignore[arg-type]
+    derivatives = gradient, hessian, _bound(hessp, *extra)
+    problem = settings.posed(ScipyProblem(value, x0, (), derivatives, _box(bounds), rows))
 
-    result = solve(problem, **settings)
-    result.notes += note_on(ignored + ["method"] * (method is not None))
-    info = info_of(problem, result, sense)
+    result = settings.solve(problem)
+    info = settings.info(problem, result)
     return OptimizeResult(
         x=result.x,
         fun=info["obj_val"],
@@ -75,21 +73,23 @@ def minimize_ipopt(
     )
 
 
-def _text(word: Any) -> Any:
-    return word.decode() if isinstance(word, bytes) else word
+def _box(bounds: Any) -> Bounds | None:
+    """None and NaN are no bound, and one pair may stand for all the variables."""
+    if bounds is None:
+        return None
+    if isinstance(bounds, Bounds):
+        lower, upper = (np.array(side, dtype=float) for side in (bounds.lb, bounds.ub))
+    else:
+        pairs = np.atleast_2d(np.array(bounds, dtype=float))
+        if pairs.shape[1] != 2:
+            raise ValueError(f"bounds must be pairs (lower, upper), not of shape {pairs.shape}")
+        lower, upper = pairs.reshape(-1, 2).T
+    return Bounds(np.fmax(lower, -np.inf), np.fmin(upper, np.inf))
 
 
 def _bound(function: Any, args: Any, kwargs: Mapping[str, Any]) -> Any:
     """None for anything but a function."""
     return (lambda *given: function(*given, *args, **kwargs)) if callable(function) else None
-
-
-def _negated(function: Any) -> Any:
-    def negated(*given: Any) -> Any:
-        value = function(*given)
-        return np.negative(value) if isinstance(value, list | tuple) else -value
-
-    return function and negated
 
 
 def _functions(fun: Any, jac: Any, hess: Any, *extra: Any) -> tuple[Any, Any, Any]:

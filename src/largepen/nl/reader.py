@@ -228,6 +228,8 @@ def _names(file: str, count: int, others: int) -> list[str] | None:
     names = [line.strip() for line in read_bytes(file).decode(errors="replace").split("\n")]
     while names and not names[-1]:
         names.pop()
+    if not names:  # as Pyomo leaves them without symbolic labels
+        return None
     if count <= len(names) <= count + others:
         return names[:count]
     warnings.warn(f"{file} is ignored: it has {len(names):,} names, not {count:,}", stacklevel=5)

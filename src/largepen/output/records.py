@@ -3,7 +3,13 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
 from largepen.arrays import Vector
+
+
+def _none() -> Vector:
+    return np.zeros(0)
 
 
 @dataclass(frozen=True)
@@ -25,11 +31,17 @@ class Iteration:
 
 @dataclass(frozen=True)
 class Progress(Iteration):
-    """What a callback receives: a row of the history, and its own copy of the iterate."""
+    """What a callback receives: a row of the history, and its own copy of the iterate.
+
+    `z` holds the bounds' multipliers, `c` the constraints, and `residual` is ``g + J^T y + z``.
+    """
 
     x: Vector
     y: Vector
     notes: tuple[str, ...]
+    z: Vector = field(default_factory=_none, kw_only=True)
+    c: Vector = field(default_factory=_none, kw_only=True)
+    residual: Vector = field(default_factory=_none, kw_only=True)
 
 
 class AttemptSummary(NamedTuple):

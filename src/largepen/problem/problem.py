@@ -111,6 +111,7 @@ class Problem:
         Those that came with the problem. They act within the solver; results keep the user's units.
     """
 
+    _may_be_empty = False  # for the interfaces of solvers that accept no variables
     partitioned = False  # whether `hessian_approximation` exists
     batched = False  # whether its operators' `matmat` is quicker than a product at a time
     jacobian_pattern: SparseMatrix | None = None
@@ -163,7 +164,7 @@ class Problem:
         together = self.space.together
         together(self._set_variables, x0, lower, upper)
         self.total_n = self.space.size(self.x0)
-        if not self.total_n:
+        if not (self.total_n or self._may_be_empty):
             raise ValueError("x0 is empty: a problem needs at least one variable")
 
         given = {

@@ -1,7 +1,6 @@
 """The linear program ``min g.d + mu |excess of c + J d|_1`` in a box, by HiGHS's simplex method."""
 
 import math
-import time
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -9,6 +8,7 @@ import highspy
 import numpy as np
 
 from largepen.arrays import Mask, Vector
+from largepen.linalg.compiling import clock
 from largepen.linalg.matrices import SparseMatrix
 from largepen.methods.linearised.elastic import ElasticStep, Linearisation, summed
 from largepen.methods.linearised.penalty_model import PenaltyModel
@@ -114,7 +114,7 @@ class Simplex:
         highs, space = self._highs, self._run.space
         highs.setOptionValue("simplex_iteration_limit", 1000 + PIVOTS_PER_UNKNOWN * unknowns)
         for basis in (self._basis, None) if self._basis is not None else (None,):
-            left = max(space.deadline - time.perf_counter(), 0.0)
+            left = max(space.deadline - clock(), 0.0)
             highs.setOptionValue("time_limit", highs.getRunTime() + left)
             if basis is None:
                 highs.clearSolver()
