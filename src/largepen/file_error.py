@@ -1,5 +1,15 @@
 """What the readers of problem files raise."""
 
+import re
+
+#: Characters that steer a terminal or reorder a line, but for the tab and the line feed.
+CONTROL = re.compile("[\0-\x08\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+
+
+def harmless(text: str) -> str:
+    """The text with each control character spelt out, as in a Python string."""
+    return CONTROL.sub(lambda match: ascii(match[0])[1:-1], text)
+
 
 class FileError(ValueError):
     """A problem file cannot be read.
@@ -18,4 +28,4 @@ class FileError(ValueError):
 
     def __str__(self) -> str:
         place = self.file if self.line is None else f"{self.file}, line {self.line}"
-        return f"{place}: {self.cause}"
+        return harmless(f"{place}: {self.cause}")

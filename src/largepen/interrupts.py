@@ -1,5 +1,7 @@
 """Where Ctrl-C may take effect."""
 
+import ctypes
+import os
 import signal
 import sys
 import threading
@@ -9,6 +11,13 @@ from types import FrameType
 from typing import NoReturn
 
 COMPILER = ("numba.", "llvmlite.")
+ACTION_BYTES = 512  # more than any system's struct sigaction
+
+_get_handler = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int)(("PyOS_getsig", ctypes.pythonapi))
+_set_handler = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int, ctypes.c_void_p)(
+    ("PyOS_setsig", ctypes.pythonapi)
+)
+_sigaction = ctypes.CDLL(None).sigaction if os.name == "posix" else None
 
 
 @contextmanager
@@ -18,11 +27,36 @@ def handling_ctrl_c(handler: Callable[[int, FrameType | None], None]) -> Iterato
     if not in_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield
         return
+    # Python does not know of a handler that native code has set, and would discard it.
+    found = _NativeHandler()
     signal.signal(signal.SIGINT, handler)
+    ours = _NativeHandler()
+    if found.address != ours.address:
+        found.restore()
+        ours = found
     try:
         yield
     finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+        if signal.getsignal(signal.SIGINT) is handler:  # or the program has set another meanwhile
+            last = _NativeHandler()
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+            (found if last.address == ours.address else last).restore()
+
+
+class _NativeHandler:
+    """What the operating system now does at SIGINT, with the flags and the mask that go with it."""
+
+    def __init__(self) -> None:
+        self.address = _get_handler(signal.SIGINT)
+        self._action = ctypes.create_string_buffer(ACTION_BYTES)
+        if _sigaction is not None:
+            _sigaction(int(signal.SIGINT), None, self._action)
+
+    def restore(self) -> None:
+        if _sigaction is None:
+            _set_handler(signal.SIGINT, self.address)
+        else:
+            _sigaction(int(signal.SIGINT), self._action, None)
 
 
 def interrupt_outside_compiler(_: int, frame: FrameType | None) -> None:

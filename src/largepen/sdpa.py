@@ -1,7 +1,5 @@
 """Read a semidefinite program in the sparse format of SDPA."""
 
-import codecs
-import io
 import os
 import re
 from collections.abc import Iterator
@@ -12,14 +10,17 @@ import numpy as np
 import scipy.sparse
 
 from largepen.arrays import Vector
-from largepen.file_error import FileError
+from largepen.file_error import FileError, harmless
+from largepen.file_input import located, read_text, uncompressed_name
 from largepen.problem.problem import Problem
 from largepen.problem.semidefinite.constraints import Entries, LinearMatrix
 
 MAX_FILE_BYTES = 256 * 2**20
 MAX_BLOCK_ENTRIES = 2**26  # over all blocks, which a solve holds dense: one of order 8,192
+SMALL_BLOCK_ENTRIES = 2**18  # so many may lie in blocks that the file leaves nearly empty
+MAX_ROWS_PER_USED = 10  # with more, the block sizes ask for memory that the file does not use
 
-PUNCTUATION = str.maketrans(",(){}=:;\t\x1a", " " * 10)
+PUNCTUATION = str.maketrans(",(){}=:;\t", " " * 9)
 COMMENT = re.compile(r'["*].*')
 FORTRAN_EXPONENT = re.compile(r"[dD](?<=[\d.].)(?=[-+]?\d)")
 FIELDS = "matrix, block, row, column, value"
@@ -31,7 +32,7 @@ def read_sdpa(path: str | os.PathLike[str]) -> Problem:
     Parameters
     ----------
     path : str or path-like
-        A ``.dat-s`` file.
+        A ``.dat-s`` or ``.sdpa`` file, which may be compressed by gzip, bzip2 or xz.
 
     Returns
     -------
@@ -46,16 +47,10 @@ def read_sdpa(path: str | os.PathLike[str]) -> Problem:
     OSError
         If the file cannot be opened.
     """
-    with open(path, "rb") as stream:
-        raw = stream.read(MAX_FILE_BYTES + 1)
-    try:
-        if len(raw) > MAX_FILE_BYTES:
-            raise FileError(f"the file is larger than {MAX_FILE_BYTES // 2**20} MiB")
-        wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        text = raw.decode("utf-16" if wide else "utf-8-sig", errors="replace")
-        return _problem(io.StringIO(text, newline=None).read(), Path(path).stem)
-    except FileError as error:
-        raise FileError(error.cause, error.line, os.fspath(path)) from None
+    file = os.fspath(path)
+    with located(file), np.errstate(all="ignore"):
+        name = harmless(Path(uncompressed_name(file)).stem)
+        return _problem(read_text(file, MAX_FILE_BYTES), name)
 
 
 def _problem(text: str, name: str) -> Problem:
@@ -64,11 +59,12 @@ def _problem(text: str, name: str) -> Problem:
     n = int(_header(lines, 1, "the number of variables", least=1)[0])
     blocks = int(_header(lines, 1, "the number of blocks", least=1)[0])
     orders = _header(lines, blocks, "the block sizes", least=-np.inf)
-    if np.where(orders > 0, orders**2, -orders).sum() > MAX_BLOCK_ENTRIES:
+    if _sizes(orders).sum() > MAX_BLOCK_ENTRIES:
         raise FileError(f"the blocks have more than {MAX_BLOCK_ENTRIES:,} entries in all")
     orders = orders.astype(np.int64)
     cost = _header(lines, n, "the objective's coefficients")
     term, block, row, column, value = _entries(list(lines), n, orders)
+    _check_used(orders, block, row, column)
     value = np.where(term == 0, -value, value)
 
     heights = np.maximum(-orders, 0)
@@ -92,21 +88,40 @@ def _problem(text: str, name: str) -> Problem:
     return problem
 
 
+def _sizes(orders: np.ndarray) -> np.ndarray:
+    """The number of entries in each block. A negative order is that of a diagonal one."""
+    return np.where(orders > 0, orders**2, -orders)
+
+
+def _check_used(orders: np.ndarray, block: np.ndarray, *places: np.ndarray) -> None:
+    firsts = np.cumsum(np.abs(orders)) - np.abs(orders)
+    used = np.unique(firsts[block] + np.stack(places))
+    counts = np.diff(np.searchsorted(used, firsts), append=len(used))
+    hollow = np.abs(orders) > MAX_ROWS_PER_USED * counts
+    if _sizes(orders)[hollow].sum() > SMALL_BLOCK_ENTRIES:
+        k = np.argmax(np.abs(orders) * hollow)
+        cause = f"block {k + 1} has {abs(orders[k]):,} rows, but entries in only {counts[k]:,}"
+        raise FileError(f"{cause}; correct its size, or leave out its empty rows")
+
+
 def _header(
     lines: Iterator[tuple[int, str]], count: int, what: str, least: float | None = None
 ) -> Vector:
     """`count` numbers, which may take several lines, and which a label may follow.
 
+    A label may hold numbers too. After the two counts, whose `least` is 1, all is label.
     If `least` is given they are whole numbers, no smaller than that and not zero.
     """
     found: list[float] = []
     for number, line in lines:
-        for word in line.split():
+        words = line.split()
+        wanted = count - len(found)
+        if least == 1 or not all(map(_is_number, words[wanted:])):
+            del words[wanted:]
+        for word in words:
             try:
                 value = float(word)
             except ValueError:
-                if len(found) == count:
-                    break
                 raise FileError(f"{word[:30]!r} is not a number; expected {what}", number) from None
             whole = least is None or (value >= least and value != 0 and value.is_integer())
             if not (whole and np.isfinite(value)):
@@ -119,6 +134,13 @@ def _header(
         if len(found) == count:
             return np.array(found)
     raise FileError(f"the file ends within {what}, after {len(found):,} of {count:,} numbers")
+
+
+def _is_number(word: str) -> bool:
+    try:
+        return bool(np.isfinite(float(word)))
+    except ValueError:
+        return False
 
 
 def _entries(lines: list[tuple[int, str]], n: int, orders: np.ndarray) -> tuple[np.ndarray, ...]:

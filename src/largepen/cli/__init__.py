@@ -9,6 +9,8 @@ from collections.abc import Sequence
 from contextlib import redirect_stderr, redirect_stdout
 from importlib import import_module
 
+from largepen.file_error import harmless
+
 __all__ = ["main"]
 
 FAILED, BAD_INPUT = 1, 2
@@ -57,5 +59,5 @@ def _run(arguments: Namespace) -> int:
 
 
 def _complain(text: str, code: int) -> int:
-    print(f"largepen: {text}", file=sys.stderr)
+    print(harmless(f"largepen: {text}"), file=sys.stderr)
     return code

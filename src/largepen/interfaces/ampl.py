@@ -9,6 +9,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, TextIO
 
 from largepen import __version__
+from largepen.file_input import COMPRESSED_EXTENSIONS
 from largepen.halt import Status
 from largepen.interfaces.ipopt_options import PATHS, IpoptOptions, parsed_value
 from largepen.nl.errors import CrossedBounds
@@ -62,8 +63,8 @@ def solve_stub(
         raise ValueError(f"relax_integrality must be 0 or 1, not {relax!r}")
     settings = IpoptOptions(DEFAULTS | given)
 
-    file = next((name for name in (f"{stub}.nl", stub) if os.path.isfile(name)), None)
-    file = file or f"{stub_of(stub)}.nl"
+    names = f"{stub}.nl", stub, *(f"{stub}.nl{extension}" for extension in COMPRESSED_EXTENSIONS)
+    file = next(filter(os.path.isfile, names), f"{stub_of(stub)}.nl")
     answer = f"{stub_of(file)}.sol"
     check_writable(answer, "the solution")
     title, result = f"largepen {__version__}: ", None

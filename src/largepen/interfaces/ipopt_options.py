@@ -15,6 +15,7 @@ from typing import Any, TextIO
 import numpy as np
 
 from largepen.driver.solving import solve
+from largepen.file_input import SMALL_BYTES, located, read_text
 from largepen.halt import Status
 from largepen.interfaces.ipopt_log import STEP_LEVEL, SUMMARY_LEVEL, IpoptLog
 from largepen.interfaces.ipopt_names import NAMES
@@ -274,10 +275,8 @@ def _parsed(options: Iterable[tuple[Any, Any]]) -> dict[str, Any]:
 
 def _read_options_file(file: str) -> list[tuple[str, str]]:
     """Names and values alternate, with any space between them. A # starts a comment."""
-    with open(file, "rb") as stream:
-        data = stream.read()
-    encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-    found = _WORD.finditer(data.decode(encoding, errors="replace").replace("\r", "\n"))
+    with located(file):
+        found = _WORD.finditer(read_text(file, SMALL_BYTES))
     words = [word[word.lastindex] for word in found if word.lastindex]
     if joined := [name for name in words[::2] if "=" in name]:
         raise ValueError(f"{file}: write a name and its value with no '=', unlike {joined[0]!r}")

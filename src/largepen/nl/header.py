@@ -3,6 +3,7 @@
 import sys
 from dataclasses import dataclass
 
+from largepen.file_error import harmless
 from largepen.nl.errors import NLError
 
 LINES = 10
@@ -28,13 +29,16 @@ class Header:
     length: int  # in bytes
 
 
-def read_header(data: bytes) -> Header:
+def check_start(data: bytes) -> None:
     if not data.strip():
         raise NLError("the file is empty", 1)
-    kind = data[:1].lower()
-    if kind not in b"gb":
+    if data[:1].lower() not in b"gb":
         raise NLError("this is not an .nl file, which starts with g (text) or b (binary)", 1)
-    words, length = [], 0
+
+
+def read_header(data: bytes) -> Header:
+    check_start(data)
+    kind, words, length = data[:1].lower(), [], 0
     for line in range(1, LINES + 1):
         end = data.find(b"\n", length)
         if end < 0:
@@ -56,7 +60,7 @@ def read_header(data: bytes) -> Header:
     return Header(
         binary=kind == b"b",
         big_endian=BYTE_ORDERS.get(arithmetic) == "big",
-        options=" ".join(words[0])[1:].split(),
+        options=harmless(" ".join(words[0]))[1:].split(),
         n=n,
         m=m,
         objectives=objectives,

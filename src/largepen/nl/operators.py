@@ -9,13 +9,38 @@ from largepen.elements.differentiation import choose
 
 PLUS, MINUS, TIMES, DIVIDE, POWER, NEGATE = 0, 1, 2, 3, 5, 16
 MIN, MAX, OR, AND = 11, 12, 20, 21
-CONSTANT, VARIABLE = 80, 82  # the leaves
+CONSTANT, VARIABLE = 81, 82  # the leaves
 CODES = 83
 
 
 def _truth(test: Callable[..., Any]) -> Callable[..., Any]:
     """The test with the values 1 and 0, on which arithmetic means what it does in AMPL."""
     return lambda *operands: choose(test(*operands), 1, 0)
+
+
+def _logistic(a: Any) -> Any:
+    """In a form that neither overflows nor cancels on either side."""
+    small = np.exp(choose(a >= 0, -a, a))
+    return choose(a >= 0, 1, small) / (1 + small)
+
+
+def _round_one(a: float, places: float) -> float:
+    """As AMPL rounds: by the exact decimal value, and not by that of a rounded product."""
+    try:
+        return round(float(a), int(places))
+    except (OverflowError, ValueError):
+        return np.nan
+
+
+def _round(a: Any, places: Any) -> Any:
+    return np.vectorize(_round_one, otypes=[float])(a, places)
+
+
+def _trunc(a: Any, places: Any) -> Any:
+    """A number that has no more decimals than that stays as it is."""
+    nearest = _round(a, places)
+    lower = _round(nearest - np.sign(a) * 10.0 ** -np.trunc(places), places)
+    return np.where(np.abs(nearest) > np.abs(a), lower, nearest)
 
 
 _UNARY: dict[int, Callable[..., Any]] = {
@@ -41,6 +66,7 @@ _UNARY: dict[int, Callable[..., Any]] = {
     52: np.arccosh,
     53: np.arccos,
     77: lambda a: a * a,
+    79: _logistic,
 }
 _BINARY: dict[int, Callable[..., Any]] = {
     PLUS: np.add,
@@ -62,11 +88,12 @@ _BINARY: dict[int, Callable[..., Any]] = {
     30: _truth(np.not_equal),
     48: np.arctan2,
     55: lambda a, b: np.trunc(a / b),  # div
-    57: lambda a, places: np.rint(a * 10**places) / 10**places,
-    58: lambda a, places: np.trunc(a * 10**places) / 10**places,
+    57: lambda a, places: a.combine(_round, a, places),
+    58: lambda a, places: a.combine(_trunc, a, places),
     73: _truth(lambda a, b: np.logical_not(np.logical_xor(a, b))),  # <==>
     76: np.power,  # with a constant exponent
     78: np.power,  # with a constant base
+    80: lambda a, b: choose(a >= 0, a**b, -((-a) ** b)),  # signpow
 }
 _TERNARY: dict[int, Callable[..., Any]] = {35: choose, 72: choose}  # if, and ==> with its else
 FUNCTIONS = _UNARY | _BINARY | _TERNARY

@@ -1,10 +1,7 @@
 """Reading an .nl file: bytes, records, segments, a forest, terms, and then an element model."""
 
-import codecs
-import gzip
 import os
 import warnings
-import zlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,11 +10,13 @@ import numpy as np
 
 from largepen.arrays import Vector
 from largepen.elements.patterns import Integers
+from largepen.file_error import harmless
+from largepen.file_input import located, read_file, read_text, uncompressed_name
 from largepen.nl.assembly import assemble
 from largepen.nl.complementarity import Products
 from largepen.nl.errors import CrossedBounds, NLError
 from largepen.nl.forest import Forest, read_forest
-from largepen.nl.header import INTEGERS_LINE, Header, read_header
+from largepen.nl.header import INTEGERS_LINE, Header, check_start, read_header
 from largepen.nl.operators import CONSTANT
 from largepen.nl.records import read_records
 from largepen.nl.segments import (
@@ -33,7 +32,6 @@ from largepen.problem.conversion import as_bound
 from largepen.problem.problem import Problem, ScalingFactors
 
 MAX_FILE_BYTES = 2**30  # after decompression
-GZIP_MARK = b"\x1f\x8b"
 SCALING, ORDERED_SETS = "scaling_factor", ("sos", "sosno")  # suffixes
 RELAXATION = (
     "To solve the continuous relaxation, give relax_integers=True to read_nl, --relax-integers "
@@ -53,8 +51,8 @@ class NLModel:
 def read_nl(path: str | os.PathLike[str], *, relax_integers: bool = False) -> Problem:
     """Read a problem from an .nl file, as AMPL, Pyomo and JuMP write them.
 
-    The file may be text or binary, and may be gzipped. Names are read from the .row and .col
-    files beside it, if it has them.
+    The file may be text or binary, and compressed by gzip, bzip2 or xz. Names are read from the
+    .row and .col files beside it, if it has them.
 
     Parameters
     ----------
@@ -81,14 +79,9 @@ def read_nl(path: str | os.PathLike[str], *, relax_integers: bool = False) -> Pr
 
 
 def read_model(file: str, relax_integers: bool) -> NLModel:
-    try:
+    with located(file, NLError), np.errstate(all="ignore"):
         data = read_bytes(file)
-        with np.errstate(all="ignore"):
-            model = _build(data, stub_of(file), relax_integers)
-    except NLError as error:
-        raise type(error)(error.cause, error.line, file) from None
-    except MemoryError:
-        raise NLError("the problem does not fit in memory", None, file) from None
+        model = _build(data, stub_of(file), relax_integers)
     if not model.header.binary and data[-1:] not in b"\n \t":
         cause = "this last line has no end: if the file was truncated, its number is wrong"
         warnings.warn(str(NLError(cause, data.count(b"\n") + 1, file)), stacklevel=3)
@@ -97,27 +90,13 @@ def read_model(file: str, relax_integers: bool) -> NLModel:
 
 def stub_of(file: str) -> str:
     """What the names of the files that belong with this one start with."""
-    for extension in (".gz", ".nl"):
-        if file.lower().endswith(extension):
-            file = file[: -len(extension)]
-    return file
+    file = uncompressed_name(file)
+    return file[:-3] if file.lower().endswith(".nl") else file
 
 
 def read_bytes(file: str) -> bytes:
-    """The content, unzipped. Text has no byte-order mark, and its lines end in LF."""
-    with open(file, "rb") as stream:
-        zipped = stream.peek(2)[:2] == GZIP_MARK
-        source = gzip.GzipFile(fileobj=stream) if zipped else stream
-        try:
-            too_large = os.fstat(stream.fileno()).st_size > MAX_FILE_BYTES
-            data = b"" if too_large else source.read(MAX_FILE_BYTES + 1)
-        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-            raise NLError(f"the gzip data is damaged or truncated ({error})") from None
-    if too_large or len(data) > MAX_FILE_BYTES:
-        raise NLError(f"the file is larger than {MAX_FILE_BYTES // 2**20:,} MiB")
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        data = data.decode("utf-16", errors="replace").encode()
-    data = data.removeprefix(codecs.BOM_UTF8)
+    """The content, inflated. Text has no byte-order mark, and its lines end in LF."""
+    data = read_file(file, MAX_FILE_BYTES, check_start)
     if b"\r" in data and not (data[:1] in b"bB" and b"\0" in data):
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return data
@@ -163,7 +142,7 @@ def _build(data: bytes, stub: str, relax_integers: bool) -> NLModel:
         upper=box.upper,
         c_lower=c_lower,
         c_upper=c_upper,
-        name=Path(stub).name,
+        name=harmless(Path(stub).name),
         variable_names=variable_names,
         constraint_names=products.row_names(row_names, variable_names),
     )
@@ -225,14 +204,16 @@ def _names(file: str, count: int, others: int) -> list[str] | None:
     """The first lines of a .row or .col file, which may go on to name `others`."""
     if not os.path.isfile(file):
         return None
-    names = [line.strip() for line in read_bytes(file).decode(errors="replace").split("\n")]
+    with located(file):
+        names = [line.strip() for line in read_text(file, MAX_FILE_BYTES).split("\n")]
     while names and not names[-1]:
         names.pop()
     if not names:  # as Pyomo leaves them without symbolic labels
         return None
     if count <= len(names) <= count + others:
         return names[:count]
-    warnings.warn(f"{file} is ignored: it has {len(names):,} names, not {count:,}", stacklevel=5)
+    text = f"{file} is ignored: it has {len(names):,} names, not {count:,}"
+    warnings.warn(harmless(text), stacklevel=5)
     return None
 
 

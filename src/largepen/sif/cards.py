@@ -1,6 +1,5 @@
-"""From bytes to cards: encodings, fixed and free format, and the three parts of a file."""
+"""From text to cards: fixed and free format, and the three parts of a file."""
 
-import codecs
 import re
 from collections.abc import Iterator
 from contextlib import suppress
@@ -8,12 +7,6 @@ from typing import NamedTuple
 
 from largepen.sif.errors import SIFError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _SYNONYMS = {
     "ROWS": "GROUPS",
     "CONSTRAINTS": "GROUPS",
@@ -74,30 +67,14 @@ def cut_numbers(parts: dict[str, list[Card]]) -> Iterator[tuple[int, str, str]]:
                             yield card.line, cut, whole
 
 
-def decode(raw: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
-            return raw.decode(encoding, "replace")
-    head = raw[:200]
-    if 3 * head.count(0) > len(head):  # UTF-16 without a mark
-        little = head[1::2].count(0) > head[::2].count(0)
-        return raw.decode("utf-16-le" if little else "utf-16-be", "replace")
-    raw = raw.removeprefix(codecs.BOM_UTF8)
-    try:
-        return raw.decode()
-    except UnicodeDecodeError:
-        return raw.decode("latin-1")  # only comments can tell one code page from another
-
-
 def split_parts(text: str) -> dict[str, list[Card]]:
     """The cards of the NAME, ELEMENTS and GROUPS parts, each from its header to its ENDATA."""
     parts: dict[str, list[Card]] = {}
     current: list[Card] | None = None
     free = False
-    # Not splitlines, which also breaks at characters that a Latin-1 comment may hold.
-    lines = text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").split("\n")
+    lines = text.replace("\xa0", " ").split("\n")
     for number, line in enumerate(lines, 1):
-        if line.startswith("*") or not line.strip(" \t\f\x1a"):
+        if line.startswith("*") or not line.strip(" \t"):
             continue
         if current is None and not _opens_part(line, parts, number):
             continue

@@ -7,9 +7,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from largepen.elements import ElementProblem
+from largepen.file_input import located, read_text, uncompressed_name
 from largepen.sif import interpreter, mps
 from largepen.sif.assembly import Assembly
-from largepen.sif.cards import Card, cut_numbers, decode, split_parts
+from largepen.sif.cards import Card, cut_numbers, split_parts
 from largepen.sif.data_part import DataPart
 from largepen.sif.errors import SIFError
 from largepen.sif.function_part import FunctionPart
@@ -26,6 +27,7 @@ def read_sif(
     Parameters
     ----------
     path : str or path-like
+        The file may be compressed by gzip, bzip2 or xz.
     params : mapping, optional
         New values for the parameters that the file marks ``$-PARAMETER``, such as its size.
 
@@ -49,23 +51,15 @@ def read_sif(
         If a number is longer than its field, whose end cuts it.
     """
     file = os.fspath(path)
-    with open(file, "rb") as stream:
-        raw = stream.read(MAX_FILE_BYTES + 1)
-    try:
-        if len(raw) > MAX_FILE_BYTES:
-            raise SIFError(f"the file is larger than {MAX_FILE_BYTES // 2**20} MiB")
-        with np.errstate(all="ignore"):
-            parts = split_parts(decode(raw))
-            problem = _build(parts, params or {}, may_be_mps=file[-4:].upper() != ".SIF")
-    except SIFError as error:
-        raise SIFError(error.cause, error.line, file) from None
-    except MemoryError:
-        raise SIFError("the problem does not fit in memory", None, file) from None
+    with located(file, SIFError), np.errstate(all="ignore"):
+        parts = split_parts(read_text(file, MAX_FILE_BYTES))
+        is_sif = uncompressed_name(file).upper().endswith(".SIF")
+        problem = _build(parts, params or {}, may_be_mps=not is_sif)
     if cuts := list(cut_numbers(parts)):
         line, cut, whole = cuts[0]
         others = f", and so do {len(cuts) - 1} more" * (len(cuts) > 1)
-        text = f"{file}, line {line}: {whole} overflows its field{others}; it is read as {cut}"
-        warnings.warn(text, UserWarning, stacklevel=2)
+        cause = f"{whole} overflows its field{others}; it is read as {cut}"
+        warnings.warn(str(SIFError(cause, line, file)), UserWarning, stacklevel=2)
     return problem
 
 
