@@ -63,6 +63,8 @@ class Options:
     x_scale: ArrayLike | None = None
     max_evaluations: int | None = None
     max_attempts: int | None = None
+    bound_push: float | None = None
+    barrier_parameter: float | None = None
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> "Options":
@@ -93,8 +95,9 @@ class Options:
             from largepen.linalg.ldl import BACKENDS
 
             _check_choice("ldl_backend", self.ldl_backend, BACKENDS)
-        for name in ("tol", "penalty"):
+        for name in ("tol", "penalty", "bound_push", "barrier_parameter"):
             self._check(name, numbers.Real, lambda v: 0 < v < math.inf, "a positive number")
+        self._check("bound_push", numbers.Real, lambda v: 2 * v <= 1, "at most a half")
         for name in ("time_limit", "checkpoint_interval"):
             self._check(name, numbers.Real, lambda v: v >= 0, "a number of seconds, at least 0")
         for name, least in (

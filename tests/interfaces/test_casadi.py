@@ -52,11 +52,11 @@ def test_missing_parts_and_inputs_have_casadis_defaults():
 
 
 def test_failures_and_options():
-    options = {"ipopt.max_iter": 1, "ipopt.mu_init": 1.0, "largepen": {"method": "bcl"}}
+    options = {"ipopt.max_iter": 1, "ipopt.mu_max": 1.0, "largepen": {"method": "bcl"}}
     solver = nlpsol("s", "ipopt", hs71(ca.SX), options)
     solver(p=[1, 40], **INPUTS)
     assert solver.stats()["return_status"] == "Maximum_Iterations_Exceeded"
-    assert solver.result.method == "bcl" and "mu_init" in solver.result.notes[-1]
+    assert solver.result.method == "bcl" and "mu_max" in solver.result.notes[-1]
     with pytest.raises(RuntimeError, match="infeasible"):
         nlpsol("s", "ipopt", hs71(ca.SX), {"error_on_fail": True})(p=[1, 1], **INPUTS)
     for bad, cause in (({"discrete": [0, 1, 0, 0]}, "integer"), ({"ipopt.toll": 1}, "'toll'")):
@@ -77,10 +77,10 @@ def test_the_iteration_callback_sees_each_step_and_may_stop():
             return ca.nlpsol_n_out()
 
         def get_sparsity_in(self, k):
-            return ca.Sparsity.dense(*[(4, 1), (1, 1), (2, 1), (0, 0), (2, 1), (0, 0)][k])
+            return ca.Sparsity.dense(*[(4, 1), (1, 1), (2, 1), (4, 1), (2, 1), (0, 0)][k])
 
         def eval(self, arguments):
-            seen.append(arguments[0])
+            seen.append(arguments[3])
             return [len(seen) == 3]
 
     watcher = Watcher()
@@ -88,6 +88,8 @@ def test_the_iteration_callback_sees_each_step_and_may_stop():
     solver = nlpsol("s", "ipopt", hs71(ca.SX), {"iteration_callback": watcher})
     solver(p=[1, 40], **INPUTS)
     assert solver.stats()["return_status"] == "User_Requested_Stop" and len(seen) == 3
+    answer = solver(p=[1, 40], **INPUTS)
+    assert seen[-1].full() == pytest.approx(answer["lam_x"].full()) and seen[-1][0] < -1
 
 
 def test_parameters_change_between_solves():

@@ -149,3 +149,30 @@ def test_the_status_messages_are_cyipopts():
     pytest.importorskip("cyipopt")
     theirs = pytest.importorskip("ipopt_wrapper").STATUS_MESSAGES
     assert theirs.items() <= cyipopt.STATUS_MESSAGES.items()
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_current_iterate_and_violations_are_cyipopts(sign):
+    def first_and_last(module):
+        seen, model = [], Dense()
+        model.sign = sign
+        model.intermediate = lambda *_: seen.append(
+            nlp.get_current_iterate() | nlp.get_current_violations()
+        )
+        nlp = module.Problem(4, 2, model, **BOUNDS)
+        for option in [("print_level", 0), ("sb", "yes"), ("obj_scaling_factor", float(sign))]:
+            nlp.add_option(*option)
+        nlp.solve(np.full(4, 2.0))
+        with pytest.raises(RuntimeError, match="only be called during"):
+            nlp.get_current_iterate()
+        return seen[0], seen[-1]
+
+    (first, last), theirs = map(first_and_last, (cyipopt, pytest.importorskip("cyipopt")))
+    assert last.keys() == theirs[1].keys()
+    for key, value in theirs[1].items():
+        np.testing.assert_allclose(last[key], value, atol=1e-4, err_msg=key)
+    np.testing.assert_allclose(first["g_violation"], theirs[0]["g_violation"], atol=1e-4)
+    model = Dense()
+    slope = sign * model.gradient(first["x"]) + first["mult_x_U"] - first["mult_x_L"]
+    slope += first["mult_g"] @ model.jacobian(first["x"]).reshape(2, 4)
+    np.testing.assert_allclose(first["grad_lag_x"], slope, atol=1e-9)

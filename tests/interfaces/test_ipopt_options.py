@@ -198,3 +198,18 @@ def test_a_problem_without_variables(bound, status):
     constants = SimpleNamespace(objective=lambda x: 4.0, constraints=lambda x: [3.0])
     x, info = cyipopt.Problem(0, 1, constants, cu=[bound]).solve([])
     assert (x.shape, info["status"], info["obj_val"], info["g"]) == ((0,), status, 4, [3])
+
+
+def test_bound_push_and_mu_init_shape_the_start():
+    def iterates(**options):
+        seen = []
+        source = model(hessian=lambda x, y, factor: [2 * factor + 2 * y[0], 0, 2 * factor])
+        box = BOX | {"lb": [1, -9], "ub": [9, 0.0]}
+        assert by_cyipopt(options | {"callback": seen.append}, source, box)["status"] == 0
+        return np.array([now.x for now in seen[:2]])
+
+    usual = iterates()
+    assert iterates(bound_push=1e-7)[0] == pytest.approx([1 + 1e-7, -1e-7], abs=1e-12)
+    assert iterates(bound_push=0.25)[0] == pytest.approx([1.25, -0.25])
+    assert iterates(bound_push=0.25, bound_frac=1e-3)[0] == pytest.approx([1.001, -0.001])
+    assert abs(iterates(mu_init=1e-9)[1] - usual[1]).max() > 1e-6

@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 import scipy.sparse
 from nl_support import BINARY, SMOOTH, reference
+from scipy.special import expit
 from support import assert_solved
 
 import largepen
 from largepen.elements import nested
 from largepen.nl import terms
+from largepen.problem.conversion import is_operator
 
 FREE = (None, None)
 
@@ -146,3 +148,40 @@ def test_matrices_too_large_to_store_are_operators(read, monkeypatch):
     matrices = problem.jacobian(problem.x0), problem.hessian(problem.x0, [1.0])
     assert not any(map(scipy.sparse.issparse, matrices))
     assert_exact(problem, objective, rows)
+
+
+@pytest.mark.parametrize(
+    ("code", "a", "places", "expected"),
+    [
+        (57, 0.15, 1, 0.1),  # it lies just below the half
+        (57, -0.45, 1, -0.5),
+        (57, 1250, -2, 1200),
+        (57, 1e300, 20, 1e300),
+        (58, 0.29, 2, 0.29),
+        (58, -1.15, 2, -1.15),
+        (58, -0.299, 2.7, -0.29),
+        (58, 1299, -2, 1200),
+        (80, -3, 2, -9),
+        (80, -4, 0.5, -2),
+    ],
+)
+def test_decimals_and_signed_powers_are_ampls(read, code, a, places, expected):
+    problem = read([a], [((code, 0, float(places)), {})])
+    assert problem.objective(problem.x0) == expected
+
+
+@pytest.mark.parametrize("a", [-800, -40, -1, 0, 2, 800])
+def test_the_logistic_function(read, a):
+    problem, value = read([a], [((79, 0), {})]), expit(a)
+    x, slope = problem.x0, value * expit(-a)
+    found = problem.objective(x), problem.gradient(x)[0], problem.hessian(x).toarray()[0, 0]
+    assert found == pytest.approx((value, slope, slope * (1 - 2 * value)), rel=1e-12, abs=1e-300)
+
+
+def test_derivatives_that_a_shared_sum_would_fill_are_operators(read):
+    n = 3500
+    total = (54, *((77, i) for i in range(n)))
+    rows = [((3, i, n), {}, (None, 1)) for i in range(n)]
+    problem = read(np.ones(n), [(0.0, {})], rows, defined=[(total, {})])
+    assert is_operator(problem.jacobian(problem.x0))
+    assert is_operator(problem.hessian(problem.x0, np.ones(n)))

@@ -17,6 +17,7 @@ KEYWORDS = {name: text for name, (_, _, text) in SOLVER_FLAGS.items()} | {
     "output_file": "write a log there, in Ipopt's layout",
     "obj_scaling_factor": "a negative one turns the objective round",
     "gradient_approximation": "finite-difference-values, like jacobian_approximation",
+    "mu_init": "Ipopt's name for barrier_parameter",
     "max_iter": "Ipopt's name for max_iterations",
     "max_cpu_time": "Ipopt's name for time_limit, like max_wall_time",
     "constr_viol_tol": "lowers tol to this",

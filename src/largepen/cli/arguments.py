@@ -29,6 +29,8 @@ SOLVER_FLAGS: dict[str, tuple[type, str, str]] = {
     "max_attempts": (int, "N", "stop after this many runs of a method"),
     "x_scale": (float, "SIZE", "the typical size of every variable"),
     "penalty": (float, "MU", "the first penalty parameter"),
+    "bound_push": (float, "SHARE", "how far inside its bounds the barrier method starts"),
+    "barrier_parameter": (float, "TAU", "the first barrier parameter"),
     "norm": (float, "P", "the norm in exact-penalty: 1, 2 or inf"),
     "y0": (float, "Y", "the first value of every multiplier"),
     "preconditioner": (str, "NAME", ", ".join(PRECONDITIONERS)),

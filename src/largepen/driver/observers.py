@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from largepen.driver.outcome import result_of
+from largepen.driver.outcome import bound_multipliers, result_of
 from largepen.driver.verdict import Verdict
 from largepen.halt import Halt, Status
 from largepen.linalg.space import Space
@@ -82,11 +82,16 @@ class _Checkpoints:
 def _call_back(callback: Callable[[Progress], object] | None, run: Run) -> None:
     """One MPI rank's callback may stop all, and the others need not have one."""
     assert run.latest is not None
+    latest = run.latest.in_units(None)
+    z = bound_multipliers(run.problem, latest.x, latest.residual)
     progress = Progress(
         **vars(run.history[-1]),
-        x=run.derivatives.to_user(run.latest.x).copy(),
-        y=run.latest.y.copy(),
+        x=latest.x.copy(),
+        y=latest.y.copy(),
         notes=(*run.notes,),
+        z=z,
+        c=latest.c.copy(),
+        residual=latest.residual + z,
     )
     try:
         answer = run.space.together(callback or (lambda _: None), progress)

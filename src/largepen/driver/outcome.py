@@ -15,6 +15,7 @@ from largepen.methods.run import Run, first_x
 from largepen.output.storage import signature_of
 from largepen.problem.box import room_ahead
 from largepen.problem.optimality import Errors
+from largepen.problem.problem import Problem
 from largepen.result import Result, Share
 
 WORST_CONSTRAINTS_NAMED = 3
@@ -52,8 +53,7 @@ def result_of(run: Run, verdict: Verdict) -> Result:
             detail = _worst_constraints(run, iterate)
     problem, comm = run.problem, run.problem.comm
     share = None if comm is None else Share(comm.rank, comm.size, problem.total_n, problem.total_m)
-    z, error = np.zeros(problem.n), math.inf
-    _set_bound_multipliers(iterate.x, problem.lower, problem.upper, iterate.residual, z)
+    z, error = bound_multipliers(problem, iterate.x, iterate.residual), math.inf
     if status is Status.SOLVED:
         error = _objective_error(run, iterate, z)
         if error > run.options.tol * max(1.0, abs(iterate.fun)):
@@ -102,6 +102,13 @@ def _unevaluated_start(run: Run) -> Iterate:
         method=run.method,
         linear_solver=run.linear_solver,
     )
+
+
+def bound_multipliers(problem: Problem, x: Vector, residual: Vector) -> Vector:
+    """z, from x and ``g + J^T y`` in the user's units."""
+    z = np.zeros(problem.n)
+    _set_bound_multipliers(x, problem.lower, problem.upper, residual, z)
+    return z
 
 
 @kernel

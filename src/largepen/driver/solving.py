@@ -47,6 +47,8 @@ def solve(problem: Problem, **options: Any) -> Result:
         A limit on the runs of a method. With 1, nothing restarts, rescales or takes over.
     penalty : float, optional
         The first mu of ``mu/2 |c|^2``, in the user's units. Giving it turns row scaling off.
+    bound_push, barrier_parameter : float, optional
+        How far inside its bounds the barrier method starts, and its first barrier parameter.
     norm : {1, 2, inf}
         The norm of the violation in "exact-penalty".
     y0 : array_like, optional

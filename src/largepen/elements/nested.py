@@ -20,13 +20,15 @@ from largepen.linalg.matrices import SparseMatrix
 from largepen.problem.problem import Culprits, Problem
 
 MAX_ENTRIES = MAX_GROUP_WIDTH**2  # a matrix that may have more is given as an operator
+# So is one that fills in, as from a sum that all rows share: it takes 100 bytes an entry to form.
+MAX_FILLED_ENTRIES, MAX_FILL = 9_000_000, 100  # the second, in times the entries of its factors
 
 
 class NestedProblem(Problem):
     """A problem in x alone, from its lifted model.
 
     `jacobian` and `hessian` return CSR arrays of a fixed pattern, which is found at the first
-    call, or LinearOperators if there may be more than `MAX_ENTRIES` entries.
+    call, or LinearOperators if they may be too large to store.
 
     Attributes
     ----------
@@ -124,9 +126,11 @@ class NestedProblem(Problem):
     def _tangent_pattern(self) -> SparseMatrix | None:
         n, size = self.n, self._lifted.n
         indptr = np.arange(size + 1, dtype=np.int32)
-        indices = np.empty(min(n * (1 + self._links.count), n + MAX_ENTRIES), np.int32)
+        definitions = self._any_point().definitions[:2]
+        room = min(n * self._links.count, _most_entries(len(definitions[1])))
+        indices = np.empty(n + room, np.int32)
         indices[:n] = indptr[:n]
-        if not reach(self._any_point().definitions[:2], n, indptr, indices):
+        if not reach(definitions, n, indptr, indices):
             return None
         return SparseMatrix(indptr, indices[: indptr[-1]].copy(), np.zeros(0), (size, n))
 
@@ -203,9 +207,14 @@ def _product_pattern(outer: SparseMatrix, inner: SparseMatrix | None) -> SparseM
         return None
     outer, inner = (a.with_data(np.ones(len(a.indices))) for a in (outer, inner))
     products = outer.dot(np.diff(inner.indptr).astype(float))
-    if np.minimum(products, inner.shape[1]).sum() > MAX_ENTRIES:
+    most = _most_entries(len(outer.indices) + len(inner.indices))
+    if np.minimum(products, inner.shape[1]).sum() > most:
         return None
     return SparseMatrix.from_scipy(outer.to_scipy() @ inner.to_scipy())
+
+
+def _most_entries(in_factors: int) -> int:
+    return min(MAX_ENTRIES, max(MAX_FILLED_ENTRIES, MAX_FILL * in_factors))
 
 
 def _transposed(matrix: SparseMatrix) -> tuple[SparseMatrix, np.ndarray]:

@@ -187,7 +187,6 @@ class Solver:
         lam_p = np.zeros(len(problem.p))
         if self._lam_p and len(lam_p):
             lam_p = -self._parameter_gradient(at.x, 1.0, y)
-        z = z if len(z) else np.zeros(problem.n)
         vectors = at.x, np.array([at.fun]), problem.constraints(at.x), z, y, lam_p
         return {key: ca.DM(vector.tolist()) for key, vector in zip(OUTPUTS, vectors, strict=True)}
 

@@ -28,12 +28,13 @@ from largepen.interfaces.ipopt_statuses import (
 )
 from largepen.interfaces.replacement import is_active
 from largepen.options import HESSIANS, LINEAR_SOLVERS, Options
+from largepen.problem.box import BOUND_PUSH
 from largepen.problem.problem import Problem
 from largepen.result import Progress, Result
 
 OPTIONS_FILE = "ipopt.opt"
 OURS = frozenset(field.name for field in fields(Options))
-RENAMED = {"max_iter": "max_iterations"}
+RENAMED = {"max_iter": "max_iterations", "mu_init": "barrier_parameter"}
 PATHS = ("checkpoint", "option_file_name", "output_file")
 TRUTHS = {"yes": True, "true": True, "no": False, "false": False}
 DIFFERENCES = "finite-difference-values"
@@ -94,7 +95,7 @@ class IpoptOptions:
             for name in ("gradient", "jacobian")
             if self._choice(f"{name}_approximation", "exact", DIFFERENCES) == DIFFERENCES
         ]
-        self.settings = self._tolerances() | self._time_limit() | self._hessian()
+        self.settings = self._tolerances() | self._time_limit() | self._push() | self._hessian()
         if left.get("linear_solver") in LINEAR_SOLVERS:  # Ipopt has the name, with other values
             self.settings["linear_solver"] = left.pop("linear_solver")
         for name in [name for name in left if RENAMED.get(name, name) in OURS - {"linear_solver"}]:
@@ -196,6 +197,13 @@ class IpoptOptions:
         self._by_wall_clock = wall < min(others)
         limit = min(wall, *others)
         return {"time_limit": limit} if limit < math.inf else {}
+
+    def _push(self) -> dict[str, Any]:
+        """One distance stands for Ipopt's two. The lesser decides, and none passes the middle."""
+        if not self._left.keys() & {"bound_push", "bound_frac"}:
+            return {}
+        push = self._number("bound_push", BOUND_PUSH)
+        return {"bound_push": min(push, self._number("bound_frac", 0.5))}
 
     def _hessian(self) -> dict[str, Any]:
         kind = self._choice("hessian_approximation", "exact", "limited-memory", *HESSIANS)

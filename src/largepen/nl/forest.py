@@ -94,9 +94,10 @@ def _operations(records: Records, items: Integers) -> tuple[Bytes, Integers]:
     codes = np.where(letters == ord("v"), VARIABLE, CONSTANT).astype(np.uint8)
     arities = np.zeros(len(items), np.int64)
     at = np.flatnonzero(letters == ord("o"))
-    found = records.index(items[at], 0, operators.CODES, "the operator's code")
+    written = records.index(items[at], 0, operators.CODES, "the operator's code")
+    found = operators.OWN_CODE[written]
     if (unknown := (ARITY[found] == 0) & ~IS_LIST[found]).any():
-        code = found[unknown.argmax()]
+        code = written[unknown.argmax()]
         name = operators.REFUSED.get(code)
         cause = f"{name} (o{code}) is not supported" if name else f"there is no operator o{code}"
         records.refuse(items[at[unknown.argmax()]], cause)

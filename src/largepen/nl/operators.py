@@ -9,7 +9,8 @@ from largepen.elements.differentiation import choose
 
 PLUS, MINUS, TIMES, DIVIDE, POWER, NEGATE = 0, 1, 2, 3, 5, 16
 MIN, MAX, OR, AND = 11, 12, 20, 21
-CONSTANT, VARIABLE = 81, 82  # the leaves
+CONSTANT, VARIABLE = 80, 82  # the leaves
+SIGNPOW = 81  # a file has it as o80, which was once the code of a constant
 CODES = 83
 
 
@@ -93,7 +94,7 @@ _BINARY: dict[int, Callable[..., Any]] = {
     73: _truth(lambda a, b: np.logical_not(np.logical_xor(a, b))),  # <==>
     76: np.power,  # with a constant exponent
     78: np.power,  # with a constant base
-    80: lambda a, b: choose(a >= 0, a**b, -((-a) ** b)),  # signpow
+    SIGNPOW: lambda a, b: choose(a >= 0, a**b, -((-a) ** b)),
 }
 _TERNARY: dict[int, Callable[..., Any]] = {35: choose, 72: choose}  # if, and ==> with its else
 FUNCTIONS = _UNARY | _BINARY | _TERNARY
@@ -122,4 +123,6 @@ REFUSED = {
 ARITY = np.zeros(CODES, np.int64)
 for _count, _functions in enumerate((_UNARY, _BINARY, _TERNARY), start=1):
     ARITY[list(_functions)] = _count
+OWN_CODE = np.arange(CODES)  # for each code in a file
+OWN_CODE[[CONSTANT, SIGNPOW]] = SIGNPOW, CONSTANT
 IS_LIST = np.isin(np.arange(CODES), list(LISTS))

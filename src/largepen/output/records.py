@@ -3,13 +3,7 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-import numpy as np
-
 from largepen.arrays import Vector
-
-
-def _none() -> Vector:
-    return np.zeros(0)
 
 
 @dataclass(frozen=True)
@@ -39,9 +33,9 @@ class Progress(Iteration):
     x: Vector
     y: Vector
     notes: tuple[str, ...]
-    z: Vector = field(default_factory=_none, kw_only=True)
-    c: Vector = field(default_factory=_none, kw_only=True)
-    residual: Vector = field(default_factory=_none, kw_only=True)
+    z: Vector
+    c: Vector
+    residual: Vector
 
 
 class AttemptSummary(NamedTuple):

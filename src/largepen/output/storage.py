@@ -6,9 +6,12 @@ import os
 import zlib
 from dataclasses import fields
 from typing import Any, BinaryIO, TypeVar
+from zipfile import ZipFile
 
 import numpy as np
 
+from largepen.file_error import harmless
+from largepen.file_input import is_suspect
 from largepen.halt import Status
 from largepen.output.files import FilePath, replacing
 from largepen.output.records import AttemptSummary, Iteration, Share
@@ -85,7 +88,7 @@ def _load_share(path: str, problem: Problem, kind: type) -> Fields:
     ranks = 1 if problem.comm is None else problem.comm.size
     if saved_on != ranks:
         raise ValueError(f"{path} was saved on {saved_on} ranks, and cannot be read on {ranks}")
-    if saved["signature"] != signature:
+    if saved["signature"] != harmless(signature):
         raise ValueError(
             f"{path} was saved from a different problem: "
             f"it is of '{saved['signature']}', not of '{signature}'"
@@ -110,13 +113,41 @@ def _load_file(path: FilePath, kind: type) -> Fields:
 
 def _read(file: BinaryIO) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-        if archive.zip is None or archive.zip.testzip() is not None:
+        assert archive.zip is not None
+        _check_sizes(archive.zip, os.fstat(file.fileno()).st_size)
+        if archive.zip.testzip() is not None:
             raise ValueError("a checksum is wrong")
         arrays = dict(archive)
-    header = json.loads(arrays["header"].item())
+    header = json.loads(arrays["header"].item(), object_hook=_harmless_texts)
     if header["format"] != FORMAT:
         raise ValueError("the header is of another format")
     return header, arrays
+
+
+def _harmless_texts(entries: Fields) -> Fields:
+    def cleaned(value: Any) -> Any:
+        if isinstance(value, list):
+            return [cleaned(each) for each in value]
+        return harmless(value) if isinstance(value, str) else value
+
+    return {name: cleaned(value) for name, value in entries.items()}
+
+
+def _check_sizes(archive: ZipFile, size: int) -> None:
+    """Refuse, before anything is inflated or allocated, what a file of that size cannot hold."""
+    if is_suspect(sum(member.file_size for member in archive.infolist()), size):
+        raise ValueError("it inflates too far")
+    for member in archive.infolist():
+        with archive.open(member) as stream:
+            first = np.lib.format.read_magic(stream) == (1, 0)
+            read = (
+                np.lib.format.read_array_header_1_0
+                if first
+                else np.lib.format.read_array_header_2_0
+            )
+            shape, _, kind = read(stream)
+        if math.prod(shape) * max(kind.itemsize, 1) > member.file_size:
+            raise ValueError(f"{member.filename} is shorter than its shape")
 
 
 def _assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], kind: type) -> Fields:

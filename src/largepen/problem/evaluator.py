@@ -47,6 +47,7 @@ class Evaluator:
 
     A point is known by the identity of its array, which nobody may change. Before a derivative
     is evaluated or applied at a point, the objective and constraints were last called there.
+    After them comes the gradient, then the Jacobian, and then the Hessian, none left out.
 
     Attributes
     ----------
@@ -67,6 +68,8 @@ class Evaluator:
             self.differences = FirstDifferences(problem, self._objective, self._differenced_rows)
         self._stateful = problem.stateful if "objective" in problem.provided else False
         self._visited: Vector | None = None
+        self._derived: set[str] = set()  # the derivatives called since the latest values
+        self._early_gradient: Vector | None = None  # called for the order's sake, and not yet used
         self._values: tuple[Vector, float, Vector] | None = None  # the latest x, f and c
         self._patterns: dict[str, SparseMatrix] = {}
         self._latest: dict[str, object] = {}  # which call of each name the user answered last
@@ -81,7 +84,7 @@ class Evaluator:
         f = self._objective(x)
         self.counts.constraints += self.problem.total_m > 0
         c = self.problem.constraints(x)
-        self._visited = x
+        self._visited, self._derived, self._early_gradient = x, set(), None
         if self.differences is not None:
             self._values = x, f, c.copy()
         return f, c
@@ -90,7 +93,11 @@ class Evaluator:
         if self.differences is not None and self.differences.objective is not None:
             return self.differences.gradient(x, self._values_at(x)[0])
         self.visit(x)
+        if (early := self._early_gradient) is not None:
+            self._early_gradient = None
+            return early
         self.counts.gradient += 1
+        self._derived.add("gradient")
         return self.problem.gradient(x)
 
     def jacobian(self, x: Vector) -> Matrix:
@@ -188,12 +195,23 @@ class Evaluator:
         self.counts.objective += 1
         return self.problem.objective(x)
 
+    def _prepare(self, name: str, x: Vector) -> None:
+        """Make the calls that come before that matrix's, since it may use what they computed."""
+        self.visit(x)
+        problem = self.problem
+        missing = set() if problem.stateful is False else problem.provided - self._derived
+        if "gradient" in missing:
+            self._early_gradient = self.gradient(x)
+        if "jacobian" in missing and name == "hessian":
+            self._matrix("jacobian", x, lambda: problem.given_jacobian(x))
+
     def _matrix(self, name: str, x: Vector, call: Callable[[], Any]) -> Matrix:
         counts, ticket = vars(self.counts), object()
 
         def fetch() -> Any:
-            self.visit(x)
+            self._prepare(name, x)
             counts[name] += 1
+            self._derived.add(name)
             self._latest[name] = ticket
             return call()
 

@@ -31,11 +31,12 @@ def first_path(run: Run, point: Point, y: Vector | None) -> CentralPath:
     """The path from a start, with the linear solver that suits the problem."""
     model = point.model
     bounds = Bounds(model, run.options.tol)
+    push, tau = run.options.bound_push or BOUND_PUSH, run.options.barrier_parameter or FIRST_TAU
     if y is None:
-        here, tau = cold_start(bounds, point), FIRST_TAU
+        here = cold_start(bounds, point, push, tau)
     else:
-        here = warm_start(bounds, point, y, run.first_bound_multipliers(model))
-        tau = min(FIRST_TAU, here.dual.mean_product or FIRST_TAU)
+        here = warm_start(bounds, point, y, run.first_bound_multipliers(model), push)
+        tau = min(tau, here.dual.mean_product or tau)
     if here.point is not point:
         point.release()
     only_feasibility = not has_objective(here.point)
@@ -56,10 +57,10 @@ def first_path(run: Run, point: Point, y: Vector | None) -> CentralPath:
     return CentralPath(run, here, NewtonSystem(bounds, solver), hessian, tau, only_feasibility)
 
 
-def cold_start(bounds: Bounds, point: Point) -> Interior:
+def cold_start(bounds: Bounds, point: Point, push: float, tau: float) -> Interior:
     """A point well inside the bounds, with y = 0."""
-    point, s, gap = _inside(bounds, point, BOUND_PUSH)
-    z = np.minimum(1.0, OFF_CENTRE * FIRST_TAU / gap)
+    point, s, gap = _inside(bounds, point, push)
+    z = np.minimum(1.0, OFF_CENTRE * tau / gap)
     return Interior(bounds, point, s, np.zeros(len(point.c)), gap, z)
 
 
@@ -69,11 +70,11 @@ def recentred(bounds: Bounds, point: Point, y: Vector, tau: float) -> Interior:
     return Interior(bounds, point, s, y, gap, tau / gap)
 
 
-def warm_start(bounds: Bounds, point: Point, y: Vector, z: Vector | None) -> Interior:
+def warm_start(bounds: Bounds, point: Point, y: Vector, z: Vector | None, most: float) -> Interior:
     """A point as near the given one as its error allows. Without z, that balances its gradient."""
     y = np.where(bounds.free_rows, 0.0, y)
     residual = point.lagrangian_gradient(y)
-    push = min(BOUND_PUSH, max(kkt_errors(point, y, residual).scaled, LEAST_PUSH))
+    push = min(most, max(kkt_errors(point, y, residual).scaled, LEAST_PUSH))
     # A given z says which bounds are active, so the others may start nearer to zero.
     force, least = (residual, push**1.5) if z is None else (-z, push**3.5)
     point, s, gap = _inside(bounds, point, push)
