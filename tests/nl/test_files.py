@@ -133,7 +133,7 @@ def test_names_appear_in_messages(read, tmp_path):
     (tmp_path / "model.row").write_text("capacity\nbalance\ncost\n")
     objectives, rows = [(0.0, {0: 1.0})], [((77, 0), {}, (None, -1)), (0.0, {0: 1.0}, FREE)]
     assert "capacity by" in largepen.solve(read([1], objectives, rows)).message
-    rows[1] = ((43, (16, 0)), {}, FREE)
+    rows[1] = ((43, (16, (77, 0))), {}, FREE)
     assert "balance" in largepen.solve(read([1], objectives, rows)).message
     with pytest.raises(largepen.NLError, match=r"line \d+: no value of variable flow\['a b'\]"):
         read([1], objectives, rows, box=[(2, 1)])
