@@ -20,7 +20,7 @@ from largepen.problem.semidefinite.matrices import matrix_violation
 
 def run_list(arguments: Namespace) -> bool:
     gallery = largepen.gallery
-    entries = [
+    entries: list[dict[str, Any]] = [
         {
             "name": name,
             "description": gallery.description(name),

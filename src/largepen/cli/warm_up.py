@@ -13,6 +13,7 @@ import largepen
 from largepen.cli.strict_json import print_json
 from largepen.linalg.blocks.stacks import LARGE_ORDER
 from largepen.linalg.compiling import kernels
+from largepen.linalg.postponing import stop_postponing
 from largepen.options import METHODS, PRECONDITIONERS
 
 STEPS = 12  # of each solve; what is to be compiled has been called by then
@@ -37,10 +38,12 @@ SOLVES: list[tuple[str, dict[str, Any], dict[str, Any]]] = [
 
 def run_warm_up(arguments: Namespace) -> bool:
     started = time.perf_counter()
+    stop_postponing()
     for name, parameters, options in SOLVES:
         largepen.solve(largepen.gallery.load(name, **parameters), max_iterations=STEPS, **options)
     _use_the_interfaces()
     _read_nl_files()
+    largepen.diagnose(largepen.gallery.load("chain", n=30))
     counts = {
         "compiled": sum(kernel.stats.cache_misses.total() for kernel in kernels),
         "cached": sum(kernel.stats.cache_hits.total() for kernel in kernels),

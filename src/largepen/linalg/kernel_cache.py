@@ -44,6 +44,9 @@ class KernelCache(NullCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
 
+    def holds(self, signature: Any, target_context: Any) -> bool:
+        return any(map(os.path.exists, self._paths(signature, target_context.codegen())))
+
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         target_context.refresh()
         for path in self._paths(sig, target_context.codegen()):

@@ -1,6 +1,6 @@
 """Where a sparse matrix lacks rank: by its pattern, and by its values."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -16,7 +16,7 @@ EQUILIBRATIONS = 10  # Ruiz's passes; each halves the logarithm of the imbalance
 PROJECTIONS = 4  # each leaves 1% of a vector whose singular value is ten times the threshold
 NEGLIGIBLE = 1e-6  # an entry of a projected vector that began near 1
 
-Sparse = scipy.sparse.csr_array
+Sparse: TypeAlias = scipy.sparse.csr_array
 
 
 class Part(NamedTuple):
@@ -104,7 +104,7 @@ def _peel(
                 for other in columns[row_starts[i] : row_starts[i + 1]]:
                     counts[other] -= 1
                     if counts[other] == 1:
-                        pending.append(np.int64(other))
+                        pending.append(int(np.int64(other)))
 
 
 def _equilibrated(matrix: Sparse) -> Sparse:

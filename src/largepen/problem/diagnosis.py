@@ -189,7 +189,7 @@ def _examine(point: Point, equal: Mask, report: Diagnosis) -> None:
 def _entries(jacobian: Matrix, fixed: Mask) -> Sparse | None:
     """The columns that are not fixed. None for an operator that is too large and dense to read."""
     if not isinstance(jacobian, SparseMatrix):
-        (m, n), probe = jacobian.shape, Probe(jacobian, 1.0 * ~fixed)
+        (m, n), probe = jacobian.shape, Probe(jacobian, (~fixed).astype(float))
         if (reader := SparseReader.discover(probe, symmetric=False)) is not None:
             jacobian = reader.read_all(probe)
         elif m * n <= MOST_NUMBERS:

@@ -164,4 +164,4 @@ def _columns(jacobian: Matrix, rows: Mask) -> Vector:
     if not isinstance(jacobian, SparseMatrix):
         return jacobian.tdot(rows * np.linspace(1, 2, len(rows)))
     own = rows[jacobian.rows]
-    return np.bincount(jacobian.indices[own], np.abs(jacobian.data[own]), jacobian.shape[1])
+    return jacobian.with_data(np.where(own, np.abs(jacobian.data), 0.0)).tdot(np.ones(len(rows)))

@@ -13,25 +13,20 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.core.registry import CPUDispatcher
 from numba.extending import get_cython_function_address, intrinsic
 
+from largepen.linalg.compiling import where_known
 from largepen.linalg.threads import Function
 
 Pointer = Any
 # Applied to literals and int32 values that reach a routine, so that it is compiled only once.
 word: Any = np.intp
-# These options only save time, and are not public, so each is given only if numba has it.
 SHORTCUTS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
 
 
 def routine(function: Function) -> Function:
     """Compile a part of a kernel. It cannot allocate, and Python cannot call it."""
-    known = CPUDispatcher.targetdescr.options
-    bare: dict[str, Any] = {
-        name: value for name, value in SHORTCUTS.items() if hasattr(known, name)
-    }
-    return cast(Function, numba.njit(error_model="numpy", **bare)(function))
+    return cast(Function, numba.njit(error_model="numpy", **where_known(SHORTCUTS))(function))
 
 
 def _at(_: Any, base: Any, offset: Any) -> Any:
