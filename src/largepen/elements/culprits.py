@@ -23,7 +23,8 @@ _INFIX: dict[Any, str] = {
 def find_culprits(structure: Structure, x: Vector, order: int, groups: Mask) -> Culprits | None:
     """Those of the groups' values (order 0) or gradients (1). None if only a sum overflows."""
     every, first = np.zeros((2, structure.n), bool)
-    used, operations = structure.weights.magnitudes().tdot(1.0 * groups) > 0, []
+    used = structure.weights.magnitudes().tdot(groups.astype(float)) > 0
+    operations: list[str] = []
     values = np.empty(structure.sizes[0])
     for batch, (block, _) in zip(structure.elements, structure.blocks[0], strict=True):
         arguments = batch.arguments(x)
@@ -33,7 +34,7 @@ def find_culprits(structure: Structure, x: Vector, order: int, groups: Mask) -> 
         if len(uses) and not operations:
             operation, involved = _operation(batch.function, arguments, uses[0], order)
             if batch.internal is not None:
-                involved = batch.internal[involved].any(axis=0)
+                involved = np.count_nonzero(batch.internal[involved], axis=0) > 0
             first[batch.variables[involved, uses[0]]] = True
             operations.append(operation)
     sums = structure.arguments.dot(np.concatenate([x, values, [1.0]]))
@@ -60,8 +61,8 @@ def _evaluate(function: BoundFunction, arguments: Vector, order: int) -> tuple[V
     state = function.evaluate(0, list(arguments), values)
     if order:
         function.evaluate(1, state, gradients)
-    sound = np.isfinite(gradients if order else values).all(axis=0)
-    return values[0], ~sound & np.isfinite(arguments).all(axis=0)
+    given, found = (np.abs(a).max(axis=0) for a in (arguments, gradients if order else values))
+    return values[0], np.isfinite(given) & ~np.isfinite(found)
 
 
 def _operation(
