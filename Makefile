@@ -19,8 +19,13 @@ test: export PETSC_PYTHON = $(abspath $(PETSC_VENV))/bin/python
 test: export PETSC_DIR := $(PETSC_DIR)
 endif
 
+# FEniCSx comes from conda-forge, so it has an environment of its own too. It needs micromamba.
+FENICSX_ENV ?= $(VENV)-fenicsx
+FENICSX = OMP_NUM_THREADS=1 UCX_TLS=self,sm PATH="$(abspath $(FENICSX_ENV))/bin:$$PATH"
+
 .DEFAULT_GOAL := demo
 .PHONY: demo test test-rounding test-minimum test-released-manual lint docs bench
+.PHONY: test-fenicsx bench-fenicsx
 
 demo: $(VENV)/core-installed
 	$(BIN)/largepen solve control3d -p k=50
@@ -41,6 +46,14 @@ test-minimum: $(VENV)-minimum/installed
 # The examples of the first release's manual, from git's history, on today's code.
 test-released-manual: $(VENV)/test-installed
 	RELEASED_MANUAL=1 $(BIN)/python -m pytest -q -rs tests/test_docs.py -k released
+
+test-fenicsx: $(FENICSX_ENV)/installed
+	$(FENICSX) python -m pytest -q tests/interfaces/test_fenicsx.py
+	$(FENICSX) mpiexec -n 2 python -m mpi4py -m pytest -q -x -p no:cacheprovider \
+		tests/interfaces/test_fenicsx.py
+
+bench-fenicsx: $(FENICSX_ENV)/installed
+	$(FENICSX) python benchmarks/fenicsx.py
 
 docs: $(VENV)/core-installed
 	$(BIN)/python docs/make_api.py
@@ -69,6 +82,13 @@ $(VENV)-minimum/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)-minimum
 	$(VENV)-minimum/bin/python -m pip install -q --no-compile -e . pytest \
 		$$($(PYTHON) .ci/minimum_versions.py)
+	touch $@
+
+$(FENICSX_ENV)/bin/mpiexec:
+	micromamba create -q -y -p $(abspath $(FENICSX_ENV)) -c conda-forge fenics-dolfinx mpich h5py pip
+
+$(FENICSX_ENV)/installed: pyproject.toml | $(FENICSX_ENV)/bin/mpiexec
+	$(FENICSX) python -m pip install -q -e . dolfinx-adjoint pytest
 	touch $@
 
 $(PETSC_VENV)/installed: pyproject.toml

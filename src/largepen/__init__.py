@@ -19,8 +19,10 @@ _HOMES = {
     "Iteration": "result",
     "MatrixConstraint": "problem.semidefinite.constraints",
     "NLError": "nl",
+    "OpenMDAODriver": "interfaces.openmdao",
     "PDEHints": "problem.pde_hints",
     "Problem": "problem.problem",
+    "PyadjointSolver": "interfaces.pyadjoint",
     "Result": "result",
     "SIFError": "sif",
     "Sensitivity": "parametric",
@@ -32,6 +34,7 @@ _HOMES = {
     "from_casadi": "interfaces.casadi_problem",
     "from_cyipopt": "interfaces.cyipopt",
     "from_jax": "interfaces.jax",
+    "from_pyadjoint": "interfaces.pyadjoint",
     "from_torch": "interfaces.torch",
     "group_from_jax": "interfaces.jax",
     "jax_solution": "interfaces.jax",
@@ -61,6 +64,9 @@ if TYPE_CHECKING:  # the names of `_HOMES`, for type checkers and editors
     from largepen.interfaces.jax import from_jax as from_jax
     from largepen.interfaces.jax import group_from_jax as group_from_jax
     from largepen.interfaces.jax import jax_solution as jax_solution
+    from largepen.interfaces.openmdao import OpenMDAODriver as OpenMDAODriver
+    from largepen.interfaces.pyadjoint import PyadjointSolver as PyadjointSolver
+    from largepen.interfaces.pyadjoint import from_pyadjoint as from_pyadjoint
     from largepen.interfaces.replacement import replace_ipopt as replace_ipopt
     from largepen.interfaces.scipy import minimize as minimize
     from largepen.interfaces.scipy import scipy_method as scipy_method
