@@ -13,6 +13,7 @@ from largepen.methods.run import LastSubproblem, Run
 from largepen.problem.model import Model
 from largepen.problem.names import variables_listed
 from largepen.problem.optimality import kkt_errors
+from largepen.problem.undefined import stall_at, undefined_beside
 
 
 class Verdict(NamedTuple):
@@ -36,6 +37,10 @@ def final_verdict(ending: Ending, history: History, origin: Origin) -> Verdict:
         return verdict_on(run, ending.halt)
     if incumbent.least_violated is not None:
         return Verdict(Status.INFEASIBLE, incumbent.least_violated)
+    for iterate in (run.latest, incumbent.unfinished):
+        x = iterate and run.derivatives.from_user(iterate.user_x)
+        if x is not None and (edge := undefined_beside(run.unscaled, x)) is not None:
+            return verdict_on(run, stall_at(edge))
     if (rough := ending.roughness) is not None:
         lowest = incumbent.lowest or incumbent.best
         return Verdict(Status.STALLED, lowest, rough.detail, rough.remedy)

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Protocol, TypeVar
 from weakref import WeakKeyDictionary
 
@@ -27,6 +27,7 @@ from largepen.problem.optimality import kkt_errors
 from largepen.problem.problem import Problem
 from largepen.problem.scaling import scaled_start
 from largepen.problem.semidefinite.optimality import MatrixRecord
+from largepen.problem.undefined import defined_restart, defined_start
 from largepen.result import AttemptSummary, Iteration, Result
 
 if TYPE_CHECKING:
@@ -82,6 +83,7 @@ class Run:
     ) -> None:
         self.problem, self._options, self.space = problem, options, space
         self.work = work or Work()
+        self._at_x0 = work is None  # a nested run, which shares its work, starts in mid-solve
         self.evaluator = Evaluator(problem, space, options.max_evaluations)
         kind = options.hessian_approximation
         if kind == "auto" and problem.matrix_constraints and not problem.partitioned:
@@ -157,7 +159,10 @@ class Run:
         scaling = self.options.scaling
         # A penalty that the user chose weighs the rows as the user wrote them.
         rows = scaling and self.options.penalty is None
-        return scaled_start(derivatives or self.derivatives, x, objective=scaling, rows=rows)
+        at_x0, self._at_x0 = self._at_x0 and not self.history, False
+        defined = partial(defined_start, note=self.note) if at_x0 else defined_restart
+        derivatives = derivatives or self.derivatives
+        return scaled_start(derivatives, x, objective=scaling, rows=rows, defined=defined)
 
     def first_bound_multipliers(self, model: Model) -> Vector | None:
         """The scaled z of a warm start that was a solution, until the first iterate is recorded."""

@@ -1,5 +1,7 @@
 """Scale the objective and each row by its gradient at the start."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from largepen.arrays import Indices, Mask, Vector
@@ -9,7 +11,7 @@ from largepen.problem.box import NEARBY
 from largepen.problem.derivatives import Derivatives
 from largepen.problem.model import Model, Point
 from largepen.problem.optimality import NARROW_BOX
-from largepen.problem.undefined import defined_start
+from largepen.problem.undefined import defined_restart
 
 LARGEST_GRADIENT = 100.0  # steeper functions are scaled down to this
 FLAT_GRADIENT = 0.1  # flatter ones are scaled up to 1
@@ -17,10 +19,20 @@ LARGEST_EXPONENT = 100
 NORM_PROBES = 4  # products that estimate the row norms of an operator
 
 
-def scaled_start(derivatives: Derivatives, x: Vector, *, objective: bool, rows: bool) -> Point:
-    """The point at x of a model in which the objective and the rows are scaled, if asked."""
+def scaled_start(
+    derivatives: Derivatives,
+    x: Vector,
+    *,
+    objective: bool,
+    rows: bool,
+    defined: Callable[[Point], Point] = defined_restart,
+) -> Point:
+    """The point at x of a model in which the objective and the rows are scaled, if asked.
+
+    `defined` replaces a point at which a function is not finite.
+    """
     model = Model.unscaled(derivatives)
-    point = defined_start(model.evaluate(x), lambda _: None)
+    point = defined(model.evaluate(x))
     if not (objective or rows):
         return point
     own, nearby = gradient_sizes(point)

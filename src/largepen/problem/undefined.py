@@ -14,8 +14,9 @@ from largepen.problem import names
 from largepen.problem.box import NEARBY, displaced, pushed_inside
 from largepen.problem.model import Model, Point
 
-DOUBLINGS = 6  # of the distance at which other starts are tried
+DISTANCES = (NEARBY, 0.3, 1.0, 1.0, 1.0, 1.0)  # at which other starts are tried, relative to x
 EDGE = 1e-4  # a stall this near to an undefined point, relative to x, is put down to it
+START_REMEDY = "No point tried nearby was better. Choose an x0 and bounds inside its domain."
 EDGE_REMEDY = (
     "Add bounds that keep it finite, or rewrite it. "
     "If a value overflows, check that the objective has a minimum."
@@ -96,12 +97,11 @@ def defined_start(start: Point, note: Callable[[str], None]) -> Point:
     point = start
     if not start.smooth:
         detail = next(faults(start)).text("at the starting point")
-        for point in _other_starts(start):
+        for point in other_starts(start):
             if point.smooth:
                 break
         else:
-            remedy = "No point tried nearby was better. Choose an x0 and bounds inside its domain."
-            raise Halt(Status.EVALUATION_ERROR, detail, remedy)
+            raise Halt(Status.EVALUATION_ERROR, detail, START_REMEDY)
         model = start.model
         moved = names.variables_listed(model.problem, model.space, point.x != start.x)
         note(f"{detail}; so values nearby were taken for {moved}")
@@ -123,8 +123,8 @@ def stall_at(point: Point) -> Halt:
     return Halt(Status.STALLED, next(faults(point)).text("just beside the last point"), EDGE_REMEDY)
 
 
-def stall_at_edge(model: Model, x: Vector) -> Halt | None:
-    """The ending for a stall at x, if an overflow or the edge of a domain is next to it.
+def undefined_beside(model: Model, x: Vector) -> Point | None:
+    """A point beyond it, if an overflow or the edge of a domain is next to x.
 
     Of two opposite steps, one crosses such an edge. Both stay off the bounds, where a function
     may be singular without harm.
@@ -133,11 +133,11 @@ def stall_at_edge(model: Model, x: Vector) -> Halt | None:
     for side in (step, -step):
         point = model.evaluate(x + np.clip(side, (model.lower - x) / 2, (model.upper - x) / 2))
         if not (point.smooth if model.problem.has_first_derivatives else point.finite):
-            return stall_at(point)
+            return point
     return None
 
 
-def _other_starts(start: Point) -> Iterator[Point]:
+def other_starts(start: Point) -> Iterator[Point]:
     """Just inside the bounds; then ever farther up, down and either way.
 
     Only the variables of what is still undefined are drawn again, as in Moser and Tardos's
@@ -146,9 +146,9 @@ def _other_starts(start: Point) -> Iterator[Point]:
     model, space = start.model, start.model.space
     yield _inside(start)
     point = start
-    for seed, (doubling, sign) in enumerate(product(range(DOUBLINGS), (1, -1, 0))):
+    for seed, (distance, sign) in enumerate(product(DISTANCES, (1, -1, 0))):
         drawn = np.logical_or.reduce([fault.suspects() for fault in faults(point)]) & ~model.fixed
-        shares = NEARBY * 2**doubling * space.random(model.n, seed)
+        shares = distance * space.random(model.n, seed)
         x = displaced(start.x, model.lower, model.upper, sign * np.abs(shares) if sign else shares)
         yield (point := model.evaluate(np.where(drawn, x, point.x) if space.count(drawn) else x))
 

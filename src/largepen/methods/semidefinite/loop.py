@@ -16,10 +16,10 @@ from largepen.methods.semidefinite.projection import projection_steps
 from largepen.methods.semidefinite.reciprocal import Reciprocal
 from largepen.methods.semidefinite.state import State
 from largepen.methods.semidefinite.verdicts import NearestPoint, proves_infeasible, proves_unbounded
-from largepen.problem.box import pushed_inside
 from largepen.problem.semidefinite.matrices import Matrices
 from largepen.problem.semidefinite.optimality import matrix_record
 from largepen.problem.semidefinite.scaling import congruence_weights
+from largepen.problem.undefined import START_REMEDY, other_starts
 from largepen.stalling import Stall
 
 METHOD = "multipliers"
@@ -45,11 +45,14 @@ def solve_semidefinite(run: Run, x: Vector, y: Vector | None) -> Status:
 def _start(run: Run, x: Vector, y: Vector | None) -> State:
     matrices, point = Matrices(run.problem, run.space), run.start_at(x)
     model, values = point.model, matrices.at(point.x)
-    if values.culprit():  # perhaps only on a bound
-        point = model.evaluate(pushed_inside(point.x, model.lower, model.upper))
-        values = matrices.at(point.x)
     if culprit := values.culprit():
-        raise Halt(Status.EVALUATION_ERROR, f"{culprit} is NaN or infinite at the starting point")
+        detail, others = f"{culprit} is NaN or infinite at the starting point", other_starts(point)
+        for point in others:
+            if point.smooth and not (values := matrices.at(point.x)).culprit():
+                break
+        else:
+            raise Halt(Status.EVALUATION_ERROR, detail, START_REMEDY)
+        run.note(f"{detail}; so a point nearby was taken")
     earlier, multipliers = run.options.warm_start, np.zeros(matrices.stacks.size)
     if earlier is not None and earlier.matrix_multipliers:
         multipliers = model.objective_scale * matrices.packed(earlier.matrix_multipliers)
