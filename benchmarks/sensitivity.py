@@ -42,7 +42,7 @@ def solution(problem, a):
         lower=problem.lower,
         upper=problem.upper,
     )
-    return largepen.solve(moved, tol=1e-8).x
+    return largepen.solve(moved, tol=1e-10).x
 
 
 def main(k=500):

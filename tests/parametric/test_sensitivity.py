@@ -283,3 +283,12 @@ def test_an_opti_has_parameters_in_its_bounds():
     problem = largepen.from_casadi(opti)
     dx, _ = sensitivity(problem, solve(problem)).by_parameters()
     np.testing.assert_allclose(dx, [[4, 0], [0, 3], [-1, 0], [0.5, 0]], atol=1e-6)
+
+
+def test_the_pde_is_not_searched_for_again(monkeypatch):
+    from largepen.methods import pde_structure
+
+    problem = gallery.control2d(64)
+    result = solve(problem)
+    monkeypatch.delattr(pde_structure, "find_split")
+    assert "multigrid" in sensitivity(problem, result).notes[0]

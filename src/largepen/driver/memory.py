@@ -21,6 +21,7 @@ class _Memory(NamedTuple):
     size: float  # of f, when those scales first served
     hessian: tuple[Vector, SparseMatrix, float] | None  # as `Derivatives.latest_hessian`
     units: Vector | None  # of that Hessian
+    split: Any
 
 
 def remember(run: Run, result: Result) -> None:
@@ -33,7 +34,9 @@ def remember(run: Run, result: Result) -> None:
     if old and hessian is None and run.first_hessian is not None:  # it served to the end
         hessian = old.hessian
     problem = weakref.ref(run.problem)
-    result._memory = _Memory(problem, _settings(run), patterns, plan, scales, size, hessian, units)
+    result._memory = _Memory(
+        problem, _settings(run), patterns, plan, scales, size, hessian, units, run.work.split
+    )
 
 
 def first_point(run: Run, x: Vector) -> Point:
@@ -64,6 +67,12 @@ def last_hessian(run: Run, model: Model) -> SparseMatrix | None:
     same_model = memory.scales is not None and memory.scales[1] is model.row_scale
     fits = same_model and scale == model.objective_scale and memory.units is run.derivatives.units
     return hessian if fits else None
+
+
+def last_split(run: Run) -> Any:
+    """The PDE that the warm start's solve found, if it solved this very problem."""
+    memory = _recalled(run)
+    return memory.split if memory is not None and memory.problem() is run.problem else None
 
 
 def _recalled(run: Run) -> _Memory | None:

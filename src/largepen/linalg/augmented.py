@@ -26,6 +26,7 @@ class Work:
     preconditioner_factorizations: int = 0
     complete_factors: bool = False  # whether some preconditioner's factors dropped no entry
     plan: Any = None  # which spares the next system of that pattern its analysis
+    split: Any = None  # the states and equations of the PDE that multigrid last worked on
 
 
 class NotConvex(Exception):

@@ -74,6 +74,13 @@ def split_of(run: Run, point: Point, stored: bool) -> Split | None:
     return None if split is None or len(split.states) < fewest else split
 
 
+def reuse_split(run: Run, point: Point, split: Split | None) -> None:
+    """Spare `split_of` its search at this point, if multigrid has worked on this problem before."""
+    if split is not None and isinstance(point.jacobian, SparseMatrix):
+        limits = BEATS_LDL, BEATS_CHOLESKY_CG, BEATS_PLAIN_CG
+        run.splits[point.jacobian] = {width: split for _, width in limits if split.width >= width}
+
+
 def _wide_split(jacobian: SparseMatrix, rows: Mask, free: Mask, narrowest: int) -> Split | None:
     """A chain is ruled out first, for far less than a search costs."""
     if narrowest and front_width(jacobian, rows) < narrowest:
@@ -104,6 +111,7 @@ def multigrid_solver(
 ) -> AugmentedSolver:
     """GMRES with the block preconditioner. Stored matrices are renumbered if that pays."""
     model, structure, jacobian = point.model, run.learner.structure, point.jacobian
+    run.work.split = split
     masses = (run.problem.pde or NO_HINTS).masses(model.n, model.m)
     inverse, numbers = _inverse_for(run, point, split), None
     stored = structure is None and not run.space.distributed

@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from largepen.arrays import Vector
-from largepen.driver.memory import first_point
+from largepen.driver.memory import first_point, last_split
 from largepen.linalg.space import Space
+from largepen.methods.pde_structure import reuse_split
 from largepen.methods.run import Run
 from largepen.options import Options
 from largepen.parametric.regularity import find_active_set, is_strict_minimum, keeps_its_rank
@@ -123,6 +124,7 @@ class Sensitivity:
                 "it is another's, or the data have changed since the solve"
             )
         run.record(point, y, 0.0)  # the linear solvers look at the latest iterate
+        reuse_split(run, point, last_split(run))
         self._system = system = KKTSystem(run, point, model.hessian(point, y))
         side, weak, step = find_active_set(system, point, y)
         self.active_bounds, self.active_constraints = np.split(side.astype(int), [problem.n])
