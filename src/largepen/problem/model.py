@@ -151,13 +151,13 @@ class Model:
             return
         broken = ~np.isfinite(first.dot(np.ones(self.n)))
         on_a_bound = self.space.count((start == self.lower) | (start == self.upper))
-        for power in (1, 2, 3):
-            if (point := self.near(start, NEARBY**power, seed=power)).finite:
-                probe = self.evaluator.hessian(self.derivatives.to_user(point.x), np.ones(self.m))
-                finite = np.isfinite(_sample(probe))
-                # A fixed variable stays on its bound, so some entries may be singular even here.
-                if not self.space.count(~finite) or (on_a_bound and self.space.count(finite)):
-                    return
+        if not (point := self.near(start, NEARBY, seed=0)).finite:
+            return  # the start is at the edge of a domain, where singularities are the rule
+        probe = self.evaluator.hessian(self.derivatives.to_user(point.x), np.ones(self.m))
+        finite = np.isfinite(_sample(probe))
+        # A fixed variable stays on its bound, so some entries may be singular even here.
+        if not self.space.count(~finite) or (on_a_bound and self.space.count(finite)):
+            return
         detail = "hessian(x, y) returned NaN or infinity at the starting point and near it, for "
         detail += variables_listed(self.problem, self.space, broken)
         raise Halt(Status.EVALUATION_ERROR, detail, "Correct it, or leave it out.")

@@ -137,20 +137,53 @@ def undefined_beside(model: Model, x: Vector) -> Point | None:
     return None
 
 
+def away_from_edge(model: Model, x: Vector) -> Point | None:
+    """A point well inside the domain, if x is at its edge and there is one nearby."""
+    if (beyond := undefined_beside(model, x)) is None:
+        return None
+    return next((point for point in other_starts(beyond) if point.smooth), None)
+
+
 def other_starts(start: Point) -> Iterator[Point]:
-    """Just inside the bounds; then ever farther up, down and either way.
+    """Inside the bounds; inside the rows that act as bounds; then ever farther up, down or either.
 
     Only the variables of what is still undefined are drawn again, as in Moser and Tardos's
     algorithm. The rest of the start is kept, and so is each draw that has mended its row.
     """
     model, space = start.model, start.model.space
     yield _inside(start)
-    point = start
+    point, x = start, np.where(_suspects(start), _inside_simple_rows(start), start.x)
+    if space.count(x != start.x):
+        yield (point := model.evaluate(x))
     for seed, (distance, sign) in enumerate(product(DISTANCES, (1, -1, 0))):
-        drawn = np.logical_or.reduce([fault.suspects() for fault in faults(point)]) & ~model.fixed
+        drawn = _suspects(point)
         shares = distance * space.random(model.n, seed)
         x = displaced(start.x, model.lower, model.upper, sign * np.abs(shares) if sign else shares)
         yield (point := model.evaluate(np.where(drawn, x, point.x) if space.count(drawn) else x))
+
+
+def _suspects(point: Point) -> Mask:
+    return np.logical_or.reduce([fault.suspects() for fault in faults(point)]) & ~point.model.fixed
+
+
+def _inside_simple_rows(point: Point) -> Vector:
+    """x, inside the linearised rows of one variable: bounds are often written as constraints."""
+    model, jacobian = point.model, None
+    if not (model.problem.differenced("jacobian") or model.space.distributed):
+        with suppress(Exception):
+            jacobian = point.jacobian
+    if not isinstance(jacobian, SparseMatrix):
+        return point.x
+    entries = np.flatnonzero(jacobian.data)
+    counts = np.bincount(jacobian.rows[entries], minlength=model.m)
+    entries = entries[counts[jacobian.rows[entries]] == 1]
+    entries = entries[np.isfinite(jacobian.data[entries])]
+    i, j = jacobian.rows[entries], jacobian.indices[entries]
+    ends = [(side - point.c)[i] / jacobian.data[entries] for side in (model.c_lower, model.c_upper)]
+    lower, upper = model.lower.copy(), model.upper.copy()
+    np.fmax.at(lower, j, point.x[j] + np.minimum(*ends))  # which passes over NaN
+    np.fmin.at(upper, j, point.x[j] + np.maximum(*ends))
+    return pushed_inside(point.x, lower, upper)
 
 
 def _inside(point: Point) -> Point:
