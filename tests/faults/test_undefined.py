@@ -102,6 +102,12 @@ def test_many_pairs_that_must_be_put_in_order(read):
     assert result.success and result.x[::2] - result.x[1::2] == pytest.approx(1, abs=1e-5)
 
 
+def test_rows_that_act_as_bounds_lead_into_a_distant_domain(read):
+    rows = [((LOG, (MINUS, 0, 40.0)), {}, (1, None)), (0.0, {0: -2.0}, (-200, -80))]
+    result = solve(read([0.0], [(0.0, {0: 1.0})], rows))
+    assert result.x == pytest.approx([40 + np.e], abs=1e-4)
+
+
 def test_other_starts_stay_within_the_bounds_and_the_count_of_calls():
     seen = []
     problem = Problem(

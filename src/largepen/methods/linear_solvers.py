@@ -123,6 +123,8 @@ def _price_of(run: Run, point: Point, structure: Structure) -> float:
     """The CG steps that cost as much as reading dense rows, or as the factors of a solve."""
     if structure.jacobian_kind is Kind.ROWS:
         return structure.rows / 2
+    if structure.jacobian_kind is Kind.WHOLE:
+        return structure.size / 2
     if not structure.sparse or _is_pde(run, point) or not suits_newton_steps(run, point):
         return 0.0
     return FACTORISATIONS * structure.fill.flops / (FLOPS_PER_ENTRY * structure.entry_count)

@@ -183,7 +183,8 @@ def _inside_simple_rows(point: Point) -> Vector:
     lower, upper = model.lower.copy(), model.upper.copy()
     np.fmax.at(lower, j, point.x[j] + np.minimum(*ends))  # which passes over NaN
     np.fmin.at(upper, j, point.x[j] + np.maximum(*ends))
-    return pushed_inside(point.x, lower, upper)
+    narrowed = (lower > model.lower) | (upper < model.upper)
+    return np.where(narrowed, pushed_inside(point.x, lower, upper), point.x)
 
 
 def _inside(point: Point) -> Point:

@@ -12,13 +12,13 @@ from largepen.linalg.cg.preconditioners import Preconditioner
 from largepen.linalg.cg.preconditioners.cholesky import Cholesky
 from largepen.linalg.cg.preconditioners.diagonal import OperatorDiagonal, geometric_mean
 from largepen.linalg.matrices import LowRank, Matrix, Operator, SparseMatrix
-from largepen.linalg.probing.structure import Kind, Structure
+from largepen.linalg.probing.structure import STORED, Kind, Structure
 from largepen.linalg.space import Space
 
 
 def preconditioner_on(structure: Structure, space: Space, work: Work) -> Preconditioner:
     """The preconditioner that makes the most of a structure."""
-    if {structure.hessian_kind, structure.jacobian_kind} <= {Kind.SPARSE, Kind.DENSE}:
+    if {structure.hessian_kind, structure.jacobian_kind} <= {*STORED, Kind.DENSE}:
         return ProbedCholesky(space, work, structure)
     return Bordered(space, structure)
 

@@ -13,7 +13,7 @@ from largepen.linalg.augmented import Abilities, NotConvex, SolverUnfit, Work
 from largepen.linalg.matrices import Matrix, Operator
 from largepen.linalg.probing.budget import most_vectors
 from largepen.linalg.probing.inverse import TOLERANCE
-from largepen.linalg.probing.structure import Structure
+from largepen.linalg.probing.structure import Kind, Structure
 from largepen.linalg.space import Space
 
 MOST_STEPS = 60
@@ -42,6 +42,8 @@ class ModelSolver:
             raise SolverUnfit("a derivative that was a matrix has become an operator")
         self._work.complete_factors |= structure.sparse
         self._inverse.prepare(h, j, d, e)
+        if structure.jacobian_kind is Kind.WHOLE and structure.verified:
+            hessian, jacobian = structure.entries(hessian, jacobian)  # which spares their products
         self._hessian, self._jacobian, self._n = hessian, jacobian, len(d)
         diagonal = np.concatenate((d, -e))
         self._weights = 1 / np.sqrt(1 + np.abs(diagonal))  # offsets a barrier's huge diagonal

@@ -10,6 +10,7 @@ from largepen.linalg.augmented import Work
 from largepen.linalg.ldl import DirectSolver, Fill
 from largepen.linalg.matrices import LowRank, Matrix, Operator, SparseMatrix
 from largepen.linalg.probing.budget import MOST_NUMBERS, most_vectors
+from largepen.linalg.probing.dense import DenseReader, can_be_stored
 from largepen.linalg.probing.inverse import ModelInverse
 from largepen.linalg.probing.low_rank import HessianSketch
 from largepen.linalg.probing.probe import Probe
@@ -29,13 +30,17 @@ class Kind(StrEnum):
     LOW_RANK = "nearly of low rank"
     MIXED = "a sparse matrix plus a low rank"
     ROWS = "a few dense rows"
+    WHOLE = "dense but small enough to store"
     DENSE = "dense"  # there is no model
+
+
+STORED = (Kind.SPARSE, Kind.WHOLE)
 
 
 class _Entries:
     """The entries of successive operators, read once each."""
 
-    def __init__(self, reader: SparseReader, steps: Vector) -> None:
+    def __init__(self, reader: SparseReader | DenseReader, steps: Vector) -> None:
         self.reader, self._steps = reader, steps
         self._operator: Operator | None = None
 
@@ -76,11 +81,19 @@ class Structure:
         self._hessian: _Entries | HessianSketch | None = None
         self._shelved: HessianSketch | None = None  # of no use, unless H has a sparse part
         self._jacobian: _Entries | RowReader | JacobianSketch | None = None
-        self.hessian_kind = self._learn_hessian(self._as_given(hessian), patterns[0])
-        self.jacobian_kind = self._learn_jacobian(self._as_given(jacobian), patterns[1])
+        given = hessian, jacobian
+        hessian, jacobian = map(self._as_given, given)
+        if isinstance(jacobian, Operator):
+            self._jacobian = self._search(jacobian, patterns[1], symmetric=False)
+        if self._is_best_read_whole(jacobian):
+            self._jacobian, self.jacobian_kind = self._whole(jacobian, False), Kind.WHOLE
+            self.hessian_kind = self._learn_hessian(hessian, patterns[0], whole=True)
+        else:
+            self.hessian_kind = self._learn_hessian(hessian, patterns[0], whole=False)
+            self.jacobian_kind = self._learn_jacobian(jacobian)
         self._first = [
-            each.reader.matrix if isinstance(each, _Entries) else given
-            for each, given in ((self._hessian, hessian), (self._jacobian, jacobian))
+            each.reader.matrix if isinstance(each, _Entries) else matrix
+            for each, matrix in zip((self._hessian, self._jacobian), given, strict=True)
         ]
 
     def __str__(self) -> str:
@@ -104,7 +117,7 @@ class Structure:
 
     @property
     def sparse(self) -> bool:
-        return self.hessian_kind == self.jacobian_kind == Kind.SPARSE
+        return self.hessian_kind in STORED and self.jacobian_kind in STORED
 
     @property
     def useful(self) -> bool:
@@ -125,7 +138,7 @@ class Structure:
 
     @property
     def jacobian_is_exact(self) -> bool:
-        return self.jacobian_kind in (Kind.SPARSE, Kind.ROWS)
+        return self.jacobian_kind in (*STORED, Kind.ROWS)
 
     @property
     def verified(self) -> bool:
@@ -152,7 +165,7 @@ class Structure:
         if isinstance(self._hessian, HessianSketch):
             return self._hessian.of(_operator(hessian))
         stored = _entries(self._hessian, hessian)
-        if self.jacobian_kind == Kind.SPARSE or isinstance(stored, Operator):
+        if self.jacobian_kind in STORED or isinstance(stored, Operator):
             return stored
         if (stored.rows != stored.indices).any():
             return stored
@@ -174,6 +187,8 @@ class Structure:
         for sketch in (self._hessian, self._jacobian):
             if isinstance(sketch, HessianSketch | JacobianSketch):
                 sketch.account.charge(steps)
+            elif isinstance(sketch, _Entries) and isinstance(sketch.reader, DenseReader):
+                sketch.reader.account.charge(steps)
 
     def _as_given(self, matrix: Matrix) -> Matrix:
         """On ranks even a stored matrix is known by products, since nothing can factorise it."""
@@ -191,7 +206,7 @@ class Structure:
         reader = SparseReader.discover(Probe(operator, self._steps), symmetric)
         return None if reader is None else _Entries(reader, self._steps)
 
-    def _learn_hessian(self, hessian: Matrix, pattern: SparseMatrix | None) -> Kind:
+    def _learn_hessian(self, hessian: Matrix, pattern: SparseMatrix | None, whole: bool) -> Kind:
         if isinstance(hessian, SparseMatrix):
             return Kind.SPARSE
         if hessian.low_rank is not None:
@@ -199,6 +214,9 @@ class Structure:
         self._hessian = self._search(hessian, pattern, symmetric=True)
         if self._hessian is not None:
             return Kind.SPARSE
+        if whole:
+            self._hessian = self._whole(hessian, symmetric=True)
+            return Kind.WHOLE
         separate = None if self._space.distributed else _mixed_model
         sketch = HessianSketch(self._space, hessian, separate)
         if not sketch.useful:
@@ -207,9 +225,7 @@ class Structure:
         self._hessian = sketch
         return Kind.LOW_RANK if sketch.of(hessian).couplings is None else Kind.MIXED
 
-    def _learn_jacobian(self, jacobian: Matrix, pattern: SparseMatrix | None) -> Kind:
-        if isinstance(jacobian, Operator):
-            self._jacobian = self._search(jacobian, pattern, symmetric=False)
+    def _learn_jacobian(self, jacobian: Matrix) -> Kind:
         entries = self._jacobian.reader.matrix if isinstance(self._jacobian, _Entries) else jacobian
         few = self.rows <= most_vectors(self.size)
         if isinstance(entries, SparseMatrix):
@@ -222,6 +238,19 @@ class Structure:
         sketch = JacobianSketch(self._space, _operator(jacobian))
         self._jacobian = sketch if sketch.useful else None
         return Kind.LOW_RANK if sketch.useful else Kind.DENSE
+
+    def _is_best_read_whole(self, jacobian: Matrix) -> bool:
+        """Whether J is a dense operator with more rows than columns, and no sketch is cheaper."""
+        if self._space.distributed or self._jacobian or not isinstance(jacobian, Operator):
+            return False
+        if self.rows <= self.size or not can_be_stored(jacobian):
+            return False
+        # A sketch may come to hold so few columns anyway, and for two products each.
+        few = self.size <= most_vectors(self.rows)
+        return few or not JacobianSketch(self._space, jacobian).useful
+
+    def _whole(self, matrix: Matrix, symmetric: bool) -> _Entries:
+        return _Entries(DenseReader(matrix.shape, symmetric), self._steps)
 
 
 def _mixed_model(hessian: Operator) -> LowRank | None:
