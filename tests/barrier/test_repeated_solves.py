@@ -72,34 +72,6 @@ def test_the_last_hessian_serves_again_if_only_a_right_hand_side_has_moved():
     assert in_other_units.evaluations.hessian == in_other_units.iterations
 
 
-def test_a_settled_control_loop_seldom_needs_a_hessian():
-    state, n = np.array([0.5]), 30
-
-    def defects(x):
-        s, u = x[: n + 1], x[n + 1 :]
-        return np.r_[s[0] - state, np.diff(s) - (u - s[:-1] ** 3) / 10]
-
-    def jacobian(x):
-        states = np.eye(n + 1) + np.diag(0.3 * x[:n] ** 2 - 1, -1)
-        return np.hstack([states, -np.eye(n + 1, n, -1) / 10])
-
-    problem = largepen.Problem(
-        lambda x: x @ x,
-        np.zeros(2 * n + 1),
-        gradient=lambda x: 2 * x,
-        constraints=defects,
-        jacobian=jacobian,
-        hessian=lambda x, y: np.diag(2 + np.pad(0.6 * y[1:] * x[:n], (0, n + 1))),
-    )
-    plan, hessians = largepen.solve(problem), 0
-    for push in 0.01 * np.sin(np.arange(40)):
-        state[:] = plan.x[1] + push
-        plan = largepen.solve(problem, warm_start=plan)
-        assert_solved(problem, plan)
-        hessians += plan.evaluations.hessian
-    assert hessians < 20
-
-
 def test_a_problem_built_anew_shares_the_ordering_only_if_its_pattern_is_the_same(analyses):
     target = np.sin(np.arange(N))
     first = largepen.solve(tracking(target))

@@ -7,7 +7,7 @@ import numpy as np
 from largepen.arrays import Vector
 from largepen.methods.barrier import kernels
 from largepen.methods.barrier.interior import Direction
-from largepen.methods.barrier.newton import PREDICTOR_TOLERANCE
+from largepen.methods.barrier.newton import LOOSE_TOLERANCE, PREDICTOR_TOLERANCE, TOLERANCE
 from largepen.methods.barrier.path import CentralPath
 from largepen.methods.barrier.start import FIRST_TAU, LARGEST_TAU
 from largepen.methods.penalties import GROWTH, TOLERANCE_DECAY
@@ -17,8 +17,6 @@ from largepen.trust_region.radius import GOOD_RATIO
 TAU_FLOOR = 1e-3  # of the residual: were tau to fall much sooner, the iterates would jam
 FREE_CUTS = 0.02, 0.2  # the range of tau over the mean of gap * z, after a full step
 CENTRINGS = 2  # of one step, which bring every gap * z within a factor GROWTH of tau
-# Relative errors of a step, which iterative solvers heed.
-LOOSE_TOLERANCE, TOLERANCE = 1e-2, 1e-4
 FORCING = 0.1  # the corrector's error, beside the share of the complementarity that it leaves
 
 

@@ -14,6 +14,7 @@ from largepen.arrays import Indices, Mask, Vector
 from largepen.linalg.threads import kernel
 
 RESOLUTION = 1e-13  # a gap this small beside its bound cannot be recovered by subtraction
+TINY = 1e-300  # a number whose inverse does not overflow
 MULTIPLIER_SPREAD = 1e10  # z stays within this factor of its central value
 
 Sides = tuple[Indices, Vector, Vector, Vector]  # each bound's column, sign, offset and damping
@@ -91,7 +92,7 @@ def move_gaps(
     for k in range(len(gap)):
         j = column[k]
         found = sign[k] * (x[j] if j < n else s[j - n]) - offset[k]
-        resolution = RESOLUTION * abs(offset[k]) + 1e-300
+        resolution = RESOLUTION * abs(offset[k]) + TINY
         gap[k] = min(old[k] + length * change[k], resolution) if found <= resolution else found
 
 
@@ -122,7 +123,7 @@ def primal_measures(
     for k in range(len(gap)):
         barrier += damping[k] * gap[k]
         longer = product * gap[k]
-        if 1e-300 < longer < 1e300:
+        if TINY < longer < 1 / TINY:
             product = longer
         else:
             barrier -= math.log(product)

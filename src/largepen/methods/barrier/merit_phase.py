@@ -15,8 +15,10 @@ import numpy as np
 
 from largepen.arrays import Vector
 from largepen.linalg.matrices import Matrix
+from largepen.linalg.shifts import FIRST_SHIFT
 from largepen.methods.barrier.interior import Interior
 from largepen.methods.barrier.line_search import Search, backtrack
+from largepen.methods.barrier.newton import LOOSE_TOLERANCE, TOLERANCE
 from largepen.methods.barrier.path import CentralPath
 from largepen.methods.barrier.start import FIRST_TAU, TRUSTED_MULTIPLIER, recentred
 from largepen.methods.penalties import (
@@ -25,16 +27,13 @@ from largepen.methods.penalties import (
     MAX_STEPS,
     PATIENCE,
     PRICE_LIMITS,
-    REAL_DECREASE,
     RUNAWAY,
 )
 from largepen.methods.run import ROUND_OFF
 from largepen.problem.box import NEARBY
-from largepen.stalling import PROGRESS
-from largepen.trust_region.radius import ACCEPTABLE_RATIO
+from largepen.trust_region.radius import ACCEPTABLE_RATIO, POOR_RATIO
 
 TAU_LAG = 30.0  # tau stays this far above the infeasibility: a barrier sharp too soon jams
-LEAST_DAMPING = 1e-6
 NUDGES = 2
 
 
@@ -74,8 +73,7 @@ Steps = Generator[Interior, None, bool]  # which return whether they reached the
 def merit_steps(path: CentralPath, sigma: float, goal: float = -math.inf) -> Steps:
     """Minimise merit functions, with ever smaller sigma and tau, until the violation is `goal`."""
     merit = Merit(path.here.y, sigma, path.tau)
-    eta = max(path.here.infeasibility, 1e-2)
-    omega = max(path.tau, 1e-2 * min(1.0, path.here.error))
+    eta, omega = path.here.infeasibility, path.tau  # the targets of the violation and the error
     hopeless = nudges = 0
     while hopeless < PATIENCE and merit.sigma * MAX_PENALTY >= 1:
         start, path.sigma = path.here, merit.sigma
@@ -117,11 +115,7 @@ def _minimise(
     limit, damping = RUNAWAY * max(1.0, path.here.infeasibility), 0.0
     target = min(10 * omega, max(merit.error(path.here) / 2, omega))
     for _ in range(MAX_STEPS):
-        old = path.here
         found = descend(path, merit, path.hessian(), damping)
-        if found is None and not damping:
-            damping = 1e3 * max(path.newton.delta, LEAST_DAMPING)
-            continue
         if found is None:
             return _Ending.STUCK
         new, share = found
@@ -132,13 +126,15 @@ def _minimise(
             return _Ending.STUCK
         if new.infeasibility < goal or merit.error(new) <= target:
             return _Ending.MINIMISED
-        # As in Levenberg and Marquardt's method, a step cut hard makes the next one shorter.
-        if share < 0.1:
-            curvature = old.dual.infeasibility / path.space.max_norm(new.point.x - old.point.x)
-            damping = max(4 * path.newton.delta, LEAST_DAMPING, min(curvature / 100, 1.0))
-        else:
-            damping = damping / 10 if damping > 1e-10 else 0.0
+        damping = next_damping(path, damping, share)
     return _Ending.STUCK
+
+
+def next_damping(path: CentralPath, damping: float, share: float) -> float:
+    """Levenberg and Marquardt's rule: a step that was cut hard makes the next one shorter."""
+    if share <= POOR_RATIO:
+        return 4 * (path.newton.delta or FIRST_SHIFT)
+    return damping / 4 if share >= 1 else damping
 
 
 def descend(
@@ -147,7 +143,8 @@ def descend(
     """The next point, and the share of the longest step within the bounds that it took."""
     here, newton, space = path.here, path.newton, path.space
     w, error = merit.shifted_residual(here), merit.error(here)
-    central, tolerance = np.full(len(here.z), merit.tau), 1e-2 * min(max(error, 1e-6), 1.0)
+    central = np.full(len(here.z), merit.tau)
+    tolerance = LOOSE_TOLERANCE * min(max(error, TOLERANCE), 1.0)
     direction = partial(newton.direction, central, tolerance=tolerance)
     find = partial(direction, w)
     step = newton.solve_convexified(here, hessian, merit.sigma, find, damping)
@@ -159,12 +156,7 @@ def descend(
     value, noise = merit.value(here)
 
     def accepts(trial: Interior, length: float) -> bool:
-        if merit.value(trial)[0] <= value + ACCEPTABLE_RATIO * length * slope + noise:
-            return True
-        # When the predicted decrease is lost in round-off, judge by the residual instead.
-        if -slope > REAL_DECREASE * max(1.0, abs(value)) or length < 0.5 or not trial.point.smooth:
-            return False
-        return merit.error(replace(trial, z=here.z + length * step.z)) < PROGRESS * error
+        return merit.value(trial)[0] <= value + ACCEPTABLE_RATIO * length * slope + noise
 
     best_slack = merit.sigma * (merit.u - here.y / 2)
     search = Search(step, merit.shifted_residual, direction, accepts, best_slack)

@@ -16,7 +16,8 @@ from largepen.methods.barrier.interior import Bounds, Direction, Interior
 Found = TypeVar("Found")
 
 LONGEST_STEP = 1e7  # relative to max(1, |x|)
-PREDICTOR_TOLERANCE = 0.1  # the relative error of a step that only steers
+# Relative errors of a step, which iterative solvers heed. A predictor only steers.
+PREDICTOR_TOLERANCE, LOOSE_TOLERANCE, TOLERANCE = 0.1, 1e-2, 1e-4
 RETRY_UNSHIFTED = 3  # while shifts are needed, try without one every so many iterations
 
 

@@ -7,19 +7,26 @@ from functools import partial
 from typing import NamedTuple
 
 from largepen.linalg.shifts import SHIFT_DECAY
-from largepen.methods.barrier.correctors import TOLERANCE, predict_and_correct
+from largepen.methods.barrier.correctors import predict_and_correct
 from largepen.methods.barrier.filter import Acceptance
 from largepen.methods.barrier.interior import Interior
 from largepen.methods.barrier.line_search import Search, backtrack
+from largepen.methods.barrier.newton import TOLERANCE
 from largepen.methods.barrier.path import CentralPath
 from largepen.methods.barrier.repeats import repeated
 from largepen.methods.barrier.start import FIRST_SIGMA
-from largepen.methods.penalties import GROWTH, MAX_PENALTY, PRICE_LIMITS, REAL_DECREASE, RUNAWAY
+from largepen.methods.penalties import (
+    GROWTH,
+    MAX_PENALTY,
+    PRICE_LIMITS,
+    REAL_DECREASE,
+    RUNAWAY,
+)
 from largepen.methods.run import ROUND_OFF
 from largepen.stalling import PROGRESS, Stall
 
 IDLE_STEPS, SHORT_STEPS, BLOCKED_STEPS = 30, 15, 5  # in a row, that end the phase
-SHORT_STEP, BLOCKED_STEP = 0.01, 0.03  # as cut by anything, and as cut by the bounds
+SHORT_STEP = 0.01
 NEARLY_FEASIBLE = 1e-2
 
 
@@ -76,7 +83,7 @@ def _step(path: CentralPath, acceptance: Acceptance, last: _Pace) -> tuple[Inter
         length,
         full=min(length, dual_length) >= PROGRESS and not newton.delta,
         crawling=length < SHORT_STEP * longest,
-        blocked=longest < BLOCKED_STEP and new.infeasibility > NEARLY_FEASIBLE,
+        blocked=longest < SHORT_STEP and new.infeasibility > NEARLY_FEASIBLE,
         held_by_sigma=left > max(here.infeasibility / GROWTH, path.negligible),
         least_shift=SHIFT_DECAY * newton.delta if newton.delta and _overshot(here, new) else 0.0,
     )
@@ -114,7 +121,6 @@ class _Progress:
         new, f, least = path.here, path.here.point.f, self._error.least
         self._violation.observe(max(new.infeasibility, path.run.options.tol))
         lower = f < self._f - REAL_DECREASE * abs(f)
-        lower &= new.infeasibility <= NEARLY_FEASIBLE or length > 0.2
         idle = self._error.observe(new.error, lower or not self._violation.idle)
         if lower or self._error.least < least:
             self._f = f

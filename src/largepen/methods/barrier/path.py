@@ -5,12 +5,11 @@ import math
 from largepen.linalg.matrices import Matrix
 from largepen.methods.barrier.interior import NEGLIGIBLE, Interior
 from largepen.methods.barrier.newton import NewtonSystem
-from largepen.methods.run import Run
+from largepen.methods.run import ROUND_OFF, Run
 from largepen.stalling import Stall
 
-STEP_ACCURACY = 3.0  # times tol: leeway for a distance judged by the rate, which overstates it
-POLISH_GAIN = 0.7  # once the duality gap is closed, a step must cut the error by this factor,
-POLISH_PATIENCE = 3  # at least once in this many
+TAU_SHARE = 1e-5  # of tol: the least tau before the first-order test passes
+POLISH_PATIENCE = 3  # steps that may fail to cut the error, once the duality gap is closed
 
 
 class CentralPath:
@@ -77,7 +76,7 @@ class CentralPath:
         """Go on from a new point, as if no solution had been found."""
         self.jump(new)
         self.tau, self.solved, self.arrived = tau, False, False
-        self._polish = Stall(POLISH_PATIENCE, POLISH_GAIN)
+        self._polish = Stall(POLISH_PATIENCE)
 
     def record(self) -> bool:
         """Report the current point, and say whether it passes the first-order test."""
@@ -88,7 +87,7 @@ class CentralPath:
 
     def advance(self, new: Interior) -> None:
         """Take a step."""
-        old, x, used = self.here, new.point.x, self._hessian
+        old, x = self.here, new.point.x
         self.jump(new)
         change = x - old.point.x
         length, size = map(math.sqrt, self.space.dots((change, change), (x, x)))
@@ -98,9 +97,6 @@ class CentralPath:
         # While tau rests, the steps are short although the solution may be far.
         distance, self.affine_length = max(length, self.affine_length), 0.0
         passed = self.record()
-        # An inherited Hessian also serves a second step that is likely to be the last.
-        if self.run.iterations == 1 and used is self.run.first_hessian:
-            self._hessian = used if new.error <= math.sqrt(self.run.options.tol) else None
         if self.solved:
             self.arrived = (
                 passed and self._is_accurate(old, distance, size)
@@ -121,8 +117,7 @@ class CentralPath:
         """
         gradient = self.space.max_norm(self.here.point.gradient)
         needed = self.run.options.tol * min(1.0, max(self.model.objective_scale, gradient))
-        share = min(max(0.1 / max(self.here.bounds.count, 1), 1e-6), 1e-4)
-        return needed * (1e-14 if self.solved else share)
+        return needed * (ROUND_OFF if self.solved else TAU_SHARE)
 
     def _open_gap(self, more: float = 0.0) -> bool:
         """Whether the bounds' duality gap, and `more`, exceed tol times the larger of 1 and f.
@@ -145,7 +140,7 @@ class CentralPath:
         if self._open_gap(abs(self.space.dot(here.y, here.residual))):
             return False
         near = self.run.options.tol * size
-        if distance * min(rate, 1.0) <= STEP_ACCURACY * near:
+        if distance * min(rate, 1.0) <= near:
             return True
         return self.newton.distance_left(here) <= near
 

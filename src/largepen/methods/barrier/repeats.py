@@ -7,9 +7,9 @@ factors are dense, several more steps with them cost less than one with new ones
 import numpy as np
 
 from largepen.linalg.augmented import NotConvex
-from largepen.methods.barrier.correctors import TOLERANCE
 from largepen.methods.barrier.filter import Acceptance
 from largepen.methods.barrier.interior import Interior
+from largepen.methods.barrier.newton import TOLERANCE
 from largepen.methods.barrier.path import CentralPath
 
 REPEATS = 8

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from largepen.linalg.shifts import FIRST_SHIFT
-from largepen.methods.barrier.merit_phase import Merit, Steps, descend, merit_steps
+from largepen.methods.barrier.merit_phase import Merit, Steps, descend, merit_steps, next_damping
 from largepen.methods.barrier.newton_phase import BLOCKED_STEPS, NEARLY_FEASIBLE
 from largepen.methods.barrier.path import CentralPath
 from largepen.methods.barrier.start import (
@@ -19,12 +19,10 @@ from largepen.methods.infeasibility import MAX_RESTORATIONS
 from largepen.methods.penalties import FIRST_PENALTY, GROWTH, RUNAWAY
 from largepen.problem.model import Point
 from largepen.stalling import Stall
-from largepen.trust_region.radius import POOR_RATIO
 
 RESTORED = 0.05  # of the violation, at which Newton steps take over again
 BARRIER_PULL = 1e3  # tau over the violation, where the bounds blocked the steps
 PENALTY_WEIGHT = 100.0  # mu |c - s|^2, over the barrier's tau for each bound
-NEAR_SOLUTION = 1e-3  # with a smaller error than this, a point is kept as it is
 
 
 def restoration_steps(path: CentralPath, start: Point, blocked: bool, last: bool) -> Steps:
@@ -40,12 +38,12 @@ def restoration_steps(path: CentralPath, start: Point, blocked: bool, last: bool
         point, violation = start, first
     matched = min(BARRIER_PULL * violation, LARGEST_TAU)
     path.tau = max(matched if blocked else min(path.tau, matched), FIRST_TAU * min(here.error, 1.0))
-    if here.error > NEAR_SOLUTION:  # undo the tiny gaps and the huge multipliers
+    if here.error > NEARLY_FEASIBLE:  # undo the tiny gaps and the huge multipliers
         trusted = point is here.point and space.max_norm(here.y) < TRUSTED_MULTIPLIER
         path.jump(recentred(here.bounds, point, here.y * trusted, path.tau))
     mu = max(_balanced_penalty(path), GROWTH * FIRST_PENALTY)
     goal = -math.inf if last else max(RESTORED * violation, path.negligible)
-    if violation > NEAR_SOLUTION and not last:
+    if violation > NEARLY_FEASIBLE and not last:
         yield from _gauss_newton_steps(path, mu, FIRST_SHIFT * mu * min(violation, 1.0), goal)
         if path.here.infeasibility < violation / 2:
             return True
@@ -73,7 +71,7 @@ def _gauss_newton_steps(path: CentralPath, mu: float, damping: float, goal: floa
             yield new
             if new.infeasibility <= goal:
                 return True
-            damping *= 4 if share <= POOR_RATIO else 0.25 if share >= 1 else 1
+            damping = next_damping(path, damping, share)
             path.tau = min(path.tau, BARRIER_PULL * new.infeasibility)
             stall.observe(path.space.norm(new.residual))
         stall.forgive()

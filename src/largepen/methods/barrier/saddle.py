@@ -3,6 +3,7 @@
 import numpy as np
 
 from largepen.linalg.augmented import NotConvex
+from largepen.methods.barrier.newton import TOLERANCE
 from largepen.methods.barrier.path import CentralPath
 from largepen.methods.barrier.start import recentred
 from largepen.problem.box import NEARBY
@@ -28,7 +29,7 @@ def leave_saddle(path: CentralPath) -> bool:
     for _ in range(INVERSE_ITERATIONS):
         unit = direction / space.norm(direction)
         try:
-            direction, _ = newton.solver.solve(unit, np.zeros_like(here.y), 1e-8)
+            direction, _ = newton.solver.solve(unit, np.zeros_like(here.y), TOLERANCE)
         except NotConvex:
             return False
     if space.dot(unit, direction) * (newton.delta - LEAST_CURVATURE) <= 1:

@@ -10,7 +10,7 @@ from largepen.linalg.augmented import AugmentedSolver, NotConvex
 from largepen.linalg.matrices import LowRank, Matrix, Operator, SparseMatrix
 from largepen.methods.barrier import kernels
 from largepen.methods.barrier.interior import Bounds, Interior
-from largepen.methods.barrier.newton import NewtonSystem
+from largepen.methods.barrier.newton import LOOSE_TOLERANCE, NewtonSystem
 from largepen.methods.barrier.path import CentralPath
 from largepen.methods.infeasibility import has_objective
 from largepen.methods.linear_solvers import augmented_solver
@@ -95,7 +95,7 @@ def least_squares_multipliers(here: Interior, solver: AugmentedSolver, hessian: 
         solver.prepare(
             zero_like(hessian), point.jacobian, np.where(bounds.model.fixed, np.inf, 1.0), e
         )
-        _, y = solver.solve(force[:n] - point.gradient, ry, 1e-2)
+        _, y = solver.solve(force[:n] - point.gradient, ry, LOOSE_TOLERANCE)
         if bounds.space.max_norm(y) <= TRUSTED_MULTIPLIER:
             return y
     return here.y
@@ -111,7 +111,7 @@ def zero_like(hessian: Matrix) -> Matrix:
 
 def _inside(bounds: Bounds, start: Point, push: float) -> tuple[Point, Vector, Vector]:
     model = bounds.model
-    for share in (1.0, 1e-2, 1e-4, 1e-8):  # a function may be undefined not far inside
+    for share in (1.0, LEAST_PUSH / push):  # a function may be undefined not far inside
         x = pushed_inside(start.x, model.lower, model.upper, share * push)
         point = model.evaluate(x) if model.space.any((x != start.x).any()) else start
         if point.smooth:
