@@ -14,6 +14,7 @@ class Status(StrEnum):
     STALLED = "stalled"
     EVALUATION_ERROR = "evaluation_error"
     INTERRUPTED = "interrupted"
+    SMALL_PROGRESS = "small_progress"
 
 
 class Halt(BaseException):

@@ -22,6 +22,7 @@ METHODS = (
     "lcl",
     "fletcher",
     "slqp",
+    "lbfgs",
 )
 LINEAR_SOLVERS = ("auto", "cg", "ldl")
 PRECONDITIONERS = (
@@ -65,6 +66,7 @@ class Options:
     max_attempts: int | None = None
     bound_push: float | None = None
     barrier_parameter: float | None = None
+    ftol: float | None = None
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> "Options":
@@ -95,7 +97,7 @@ class Options:
             from largepen.linalg.ldl import BACKENDS
 
             _check_choice("ldl_backend", self.ldl_backend, BACKENDS)
-        for name in ("tol", "penalty", "bound_push", "barrier_parameter"):
+        for name in ("tol", "ftol", "penalty", "bound_push", "barrier_parameter"):
             self._check(name, numbers.Real, lambda v: 0 < v < math.inf, "a positive number")
         self._check("bound_push", numbers.Real, lambda v: 2 * v <= 1, "at most a half")
         for name in ("time_limit", "checkpoint_interval"):

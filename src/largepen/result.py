@@ -65,6 +65,8 @@ class Result:
         The problem's name, its sizes and a checksum of its bounds.
     x_scale : ndarray or None
         The unit in which the solver measured each variable, unless it kept yours.
+    quasi_newton : dict or None
+        The memory of "lbfgs", as arrays, for a warm start. Its "x" is the latest iterate.
     share : Share or None
         Set after a solve on MPI ranks, when x, y and z are this rank's slices.
     """
@@ -95,6 +97,7 @@ class Result:
     objective_error: float = math.inf
     x_scale: Vector | None = None
     attempts: list[AttemptSummary] = field(default_factory=list)
+    quasi_newton: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
         self._memory: Any = None  # what a warm start inherits; see driver/memory.py

@@ -10,15 +10,16 @@ from largepen.linalg.space import Space
 from largepen.problem.box import pushed_inside
 from largepen.problem.derivatives import Derivatives
 from largepen.problem.evaluator import Evaluator
+from largepen.problem.model import Model
 from largepen.problem.optimality import kkt_errors
-from largepen.problem.scaling import scaled_start
+from largepen.problem.scaling import scaled
 from largepen.problem.units import INERTIA, Evidence
 
 
 def start(case, scale=True):
     problem = case.problem()
     derivatives = Derivatives(Evaluator(problem, Space()), "auto")
-    return scaled_start(derivatives, problem.x0, objective=scale, rows=scale)
+    return scaled(Model.unscaled(derivatives).evaluate(problem.x0), objective=scale, rows=scale)
 
 
 def errors_at(point, y):
@@ -94,7 +95,7 @@ def test_only_the_right_multipliers_pass():
 def test_the_normal_matrix_of_the_units_is_the_derivative_of_their_residual(stored):
     problem = gallery.load("power_flow", k=3)
     derivatives = Derivatives(Evaluator(problem, Space()), "auto")
-    point = scaled_start(derivatives, problem.x0, objective=True, rows=True)
+    point = scaled(Model.unscaled(derivatives).evaluate(problem.x0), objective=True, rows=True)
     hessian = point.model.hessian(point, np.ones(point.model.m))
     if not stored:
         point.jacobian, hessian = point.jacobian.operator, hessian.operator

@@ -22,6 +22,7 @@ SOLVER_FLAGS: dict[str, tuple[type, str, str]] = {
     "method": (str, "NAME", ", ".join(METHODS)),
     "linear_solver": (str, "NAME", ", ".join(LINEAR_SOLVERS)),
     "tol": (float, "TOL", "the largest violation and optimality error that count as solved"),
+    "ftol": (float, "SHARE", "stop when five steps change the objective by less than this share"),
     "time_limit": (float, "SECONDS", "stop after this much wall-clock time"),
     "max_iterations": (int, "N", "stop after this many steps"),
     "max_outer_iterations": (int, "N", "stop after this many subproblems"),

@@ -34,9 +34,8 @@ class Monitor:
         self._error, self._violation = Stall(attempt.patience, HALF), Stall(attempt.patience, HALF)
         self._previous, self._descents = start.x, run.incumbent.descents
         # Exact Newton steps often get past a kink, so they are given longer.
-        self._progress = Stall(
-            FIRST_PATIENCE // 2 if attempt.hessian == "exact" else FIRST_LOOK, HALF
-        )
+        exact = attempt.hessian == "exact" and attempt.method != "lbfgs"
+        self._progress = Stall(FIRST_PATIENCE // 2 if exact else FIRST_LOOK, HALF)
         if attempt.method == "auto" and Cause.MODELLED in answered:
             run.learner.listener = lambda: self._reconsider(run, start)
 
@@ -47,13 +46,16 @@ class Monitor:
         descended, self._descents = run.incumbent.descents > self._descents, run.incumbent.descents
         error, violation = latest.errors.worst, max(latest.errors.violation, tol)
         slow = self._error.observe(error) & self._violation.observe(violation)
+        if run.method == "lbfgs":  # looks for a cause would cost more than many steps
+            slow = self._progress.observe(error, descended) or slow
+            slow &= error > tol and run.account.affords(run.account.newton_price)
         if slow and Cause.SLOW in self._answered:
             raise Interruption(Cause.SLOW)
         if error <= tol:
             return
         if run.iterations > self._attempt.last_step:
             raise Interruption(Cause.OUT_OF_STEPS)
-        if self._solved:
+        if self._solved or run.method == "lbfgs":
             return
         self._progress.observe(error, descended)
         approximation = run.derivatives.approximation

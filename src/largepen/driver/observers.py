@@ -11,6 +11,7 @@ from largepen.driver.outcome import bound_multipliers, result_of
 from largepen.driver.verdict import Verdict
 from largepen.halt import Halt, Status
 from largepen.linalg.space import Space
+from largepen.methods.lbfgs.memory import RECENT
 from largepen.methods.run import Run
 from largepen.output.files import check_writable
 from largepen.output.log import Log
@@ -27,6 +28,8 @@ def observers_for(run: Run) -> list[Callable[[Run], None]]:
         path = run.options.checkpoint
         run.space.together(check_writable, path_on_rank(path, run.problem), "the checkpoint")
         observers.append(_Checkpoints(os.fspath(path), run.space))
+    if run.options.ftol is not None:
+        observers.append(_stop_at_small_progress)
     # A problem adapted from another solver's interface may bring a callback of its own.
     callbacks = getattr(run.problem, "monitor", None), run.options.callback
     return observers + [partial(_call_back, c) for c in callbacks if run.space.any(c is not None)]
@@ -77,6 +80,15 @@ class _Checkpoints:
         except OSError as error:
             return f"a checkpoint could not be written: {error}"
         return ""
+
+
+def _stop_at_small_progress(run: Run) -> None:
+    """A point that passes the test is left to its method, which then ends with success."""
+    assert run.latest is not None and run.options.ftol is not None
+    errors, values = run.latest.errors, [row.fun for row in run.history[-1 - RECENT :]]
+    is_flat = max(values) - min(values) <= run.options.ftol * abs(values[-1])
+    if is_flat and len(values) > RECENT and errors.violation <= run.options.tol < errors.worst:
+        raise Halt(Status.SMALL_PROGRESS)
 
 
 def _call_back(callback: Callable[[Progress], object] | None, run: Run) -> None:

@@ -30,6 +30,7 @@ MESSAGES = {
     Status.STALLED: "No further progress is possible",
     Status.EVALUATION_ERROR: "A function could not be evaluated",
     Status.INTERRUPTED: "The solve was interrupted",
+    Status.SMALL_PROGRESS: "The objective changes by less than ftol, but the point is not optimal",
 }
 REMEDIES = {
     Status.INFEASIBLE: "Check those constraints and the bounds, or try another x0.",
@@ -39,6 +40,7 @@ REMEDIES = {
     Status.STALLED: "Run check_derivatives, give x_scale, or try a larger tol.",
     Status.EVALUATION_ERROR: "Choose an x0 and bounds at which every function is finite.",
     Status.INTERRUPTED: "Continue with warm_start=result.",
+    Status.SMALL_PROGRESS: "To go further, lower ftol and continue with warm_start=result.",
 }
 
 
@@ -86,7 +88,13 @@ def result_of(run: Run, verdict: Verdict) -> Result:
         objective_error=error,
         x_scale=run.derivatives.units,
         attempts=list(run.attempts),
+        quasi_newton=_updates_behind(run, iterate),
     )
+
+
+def _updates_behind(run: Run, returned: Iterate) -> dict[str, np.ndarray] | None:
+    memory = run.quasi_newton
+    return memory | {"returned": returned.x} if memory and run.method == "lbfgs" else None
 
 
 def _unevaluated_start(run: Run) -> Iterate:

@@ -15,7 +15,7 @@ from largepen.options import Options
 from largepen.problem.problem import Problem
 from largepen.result import Result
 
-METHODS = ("auto", "bcl", "barrier", "multipliers", "quadratic-penalty")
+METHODS = ("auto", "bcl", "barrier", "multipliers", "quadratic-penalty", "lbfgs")
 PRECONDITIONERS = ("auto", "none", "diagonal", "limited-memory")
 PRIVATE_OPTIONS = ("time_limit", "checkpoint_interval", "verbose", "callback")
 SLICED_OPTIONS = (

@@ -18,6 +18,7 @@ HOMES = {  # in largepen.methods
     "slqp": "linearised.slqp",
     "lcl": "linearised.lcl",
     "fletcher": "fletcher",
+    "lbfgs": "lbfgs",
 }
 
 

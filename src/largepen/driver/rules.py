@@ -75,9 +75,24 @@ def _barrier_from_the_same_start(ending: Ending, history: History) -> Attempt:
     return ending.attempt
 
 
+def _newton_steps_may_pay(ending: Ending, history: History) -> bool:
+    """A stall is no reason to difference a Hessian: noise or a wrong gradient is likelier."""
+    run = ending.run
+    if ending.method != "lbfgs" or not ending.failed or history.solved or run.at_round_off():
+        return False
+    known_to_pay = ending.attempt.hessian == "exact" or not run.has_been_feasible()
+    return known_to_pay or run.account.affords(run.account.newton_price)
+
+
+def _turn_to_newton_steps(ending: Ending, history: History) -> Attempt:
+    latest, note = ending.run.latest, f"{_told(ending)}: Newton steps take over"
+    assert latest is not None
+    return ending.attempt.sequel("auto", latest.user_x, latest.y, note=note)
+
+
 def _method_failed(ending: Ending, history: History) -> bool:
     plain = ending.failed and ending.cause in (None, Cause.SLOW) and not ending.attempt.roughness
-    return plain and not ending.run.at_round_off()
+    return plain and ending.method != "lbfgs" and not ending.run.at_round_off()
 
 
 def _was_worth_it(ending: Ending, history: History) -> bool:
@@ -155,7 +170,7 @@ def _tolerate_roughness(ending: Ending, history: History) -> Attempt:
     attempt = _restart(ending, run.incumbent.lowest or _best(run), roughness=rough)
     if rough.noisy:
         attempt = replace(attempt, differences=max(attempt.differences, Accuracy.FOR_NOISE))
-    if run.options.hessian_approximation != "auto" or run.options.method != "auto":
+    if run.options.hessian_approximation != "auto" or attempt.method != "auto":
         return attempt
     method = "slqp" if run.derivatives.small else "bcl"
     note = f"{rough.detail}, so {method} goes on with BFGS updates"
@@ -206,8 +221,10 @@ def _restart(ending: Ending, start: Iterate, **changes: Any) -> Attempt:
 
 
 def _own_method(ending: Ending) -> str:
-    """The one that the options name, unless another was chosen for a kink or noise."""
-    return ending.attempt.method if ending.attempt.roughness else ending.run.options.method
+    """The one that the options name, unless one was chosen for cost, a kink or noise."""
+    attempt = ending.attempt
+    chosen = attempt.roughness or attempt.method == "lbfgs"
+    return attempt.method if chosen else ending.run.options.method
 
 
 def _updates_by_choice(run: Run) -> bool:
@@ -300,6 +317,7 @@ def _doubts(ending: Ending) -> Doubts:
 RULES = (
     Rule("operators modelled", _is_modelled, _barrier_from_the_same_start, 2, Cause.MODELLED, True),
     Rule("poor scaling", _scaling_is_poor, _rescale_at_the_latest, 5, Cause.POOR_SCALING),
+    Rule("Newton steps", _newton_steps_may_pay, _turn_to_newton_steps, 1, Cause.SLOW, True),
     Rule("handover", _was_worth_it, _hand_over, 8, Cause.SLOW, True),
     Rule("fresh start", _reached_a_dead_end, _start_afresh, 3, None, True),
     Rule("more patience", _was_slow, _hand_over, 8, None, True),

@@ -14,7 +14,7 @@ from largepen.driver.verdict import Verdict, verdict_on, verified
 from largepen.halt import Halt, Status
 from largepen.interrupts import handling_ctrl_c, interrupt_outside_compiler
 from largepen.linalg.space import Space, local_max_norm
-from largepen.methods.run import ROUND_OFF, Run, first_x
+from largepen.methods.run import ROUND_OFF, Run, first_x, to_resume
 from largepen.options import Options
 from largepen.problem.conversion import as_vector
 from largepen.problem.optimality import kkt_errors
@@ -29,13 +29,16 @@ def solve(problem: Problem, **options: Any) -> Result:
     ----------
     problem : Problem
     method : str, default "auto"
-        "bcl", "barrier", "multipliers", "quadratic-penalty", "exact-penalty", "lcl", "fletcher"
-        or "slqp". "auto" picks one, and hands over to another if it stalls. Only "auto" and
-        "multipliers" take matrix constraints.
+        "bcl", "barrier", "multipliers", "quadratic-penalty", "exact-penalty", "lcl", "fletcher",
+        "slqp" or "lbfgs". "auto" picks one, and hands over to another if it stalls. Only "auto"
+        and "multipliers" take matrix constraints.
     linear_solver : {"auto", "cg", "ldl"}
         "cg" needs products alone; "ldl" factorises the augmented system.
     tol : float, default 1e-6
         The largest violation and optimality error that count as solved.
+    ftol : float, optional
+        Stop at a feasible point once five steps have changed f by less than this share of it.
+        The status is then ``small_progress``, which is no success.
     time_limit : float, optional
         Seconds of wall-clock time.
     max_iterations : int, default 50000
@@ -55,7 +58,7 @@ def solve(problem: Problem, **options: Any) -> Result:
         First multipliers.
     warm_start : Result, optional
         Start from its x, y and z. Unless it was copied or loaded, it also hands on its ordering
-        and its scaling.
+        and its scaling. A result of "lbfgs" always hands on its quasi-Newton memory.
     preconditioner : str, LinearOperator or callable, default "auto"
         For "cg": "none", "diagonal", "band", "cholesky", "limited-memory", "multigrid", or your
         own. "auto" also learns the structure of operators from their products, once that pays.
@@ -138,7 +141,7 @@ def _starting_guess(problem: Problem, options: Options) -> tuple[Vector, Vector 
     problem.refresh()
     x, y = first_x(problem, options), problem.y0
     if (earlier := options.warm_start) is not None:
-        y = as_vector(earlier.y, "warm_start.y", problem.m)
+        y = as_vector(to_resume(earlier, "y"), "warm_start.y", problem.m)
     if options.y0 is not None:
         scalar = np.ndim(options.y0) == 0
         y = as_vector(np.full(problem.m, options.y0) if scalar else options.y0, "y0", problem.m)

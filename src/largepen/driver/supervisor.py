@@ -35,7 +35,7 @@ def supervise(run: Run, start: Point, y: Vector | None) -> Verdict:
 def _first_attempt(run: Run, start: Point, y: Vector | None) -> Attempt:
     derivatives = start.model.derivatives
     return Attempt(
-        run.options.method,
+        "lbfgs" if run.account.newton_price else run.options.method,
         derivatives.to_user(start.x),
         y,
         derivatives.units,

@@ -11,6 +11,7 @@ import numpy as np
 
 from largepen.arrays import Vector
 from largepen.driver.memory import first_point
+from largepen.driver.survey import may_be_a_simulation, surveyed_start
 from largepen.methods.pde_structure import split_of
 from largepen.methods.run import Run
 from largepen.options import Options
@@ -79,7 +80,9 @@ def start_in_units(run: Run, x: Vector) -> Point:
             differences.begin_forward()
         if units is not None and options.x_scale is not None:
             differences.set_typical_sizes(units)
-    point = first_point(run, run.derivatives.from_user(x))
+    start = surveyed_start if may_be_a_simulation(run) else first_point
+    point = start(run, run.derivatives.from_user(x))
+    free &= not (run.account.newton_price or options.method == "lbfgs")  # which fits its own
     disagreement = DISAGREEMENT * (2 if run.problem.total_n > FINE_GRID else 1)
     if not free or _evidence(run, point, False).misfit(np.zeros(len(x))) < disagreement:
         return point

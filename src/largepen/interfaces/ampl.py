@@ -28,6 +28,7 @@ RESULT_CODES = {
     Status.ITERATION_LIMIT: 400,
     Status.TIME_LIMIT: 401,
     Status.INTERRUPTED: 402,
+    Status.SMALL_PROGRESS: 403,
     Status.STALLED: 500,
     Status.EVALUATION_ERROR: 501,
 }

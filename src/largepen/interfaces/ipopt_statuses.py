@@ -37,6 +37,7 @@ RETURN_STATUS = {
         -13, "Invalid_Number_Detected", "Invalid number in NLP function or derivative detected."
     ),
 }
+RETURN_STATUS[Status.SMALL_PROGRESS] = RETURN_STATUS[Status.STALLED]
 WALL_TIME = ReturnStatus(-5, "Maximum_WallTime_Exceeded", "Maximum wallclock time exceeded.")
 
 #: cyipopt's text for each number, by which Pyomo tells how a solve ended.

@@ -35,9 +35,14 @@ VERSION = tuple(int(part) for part in __version__.split(".")[:3])
 # What a solution file's code cannot tell Pyomo, which takes every limit for one on iterations.
 CONDITIONS = {
     Status.TIME_LIMIT: TerminationCondition.maxTimeLimit,
+    Status.SMALL_PROGRESS: TerminationCondition.minStepLength,
     Status.INTERRUPTED: TerminationCondition.userInterrupt,
 }
-V2_CONDITIONS = {Status.TIME_LIMIT: "maxTimeLimit", Status.INTERRUPTED: "interrupted"}
+V2_CONDITIONS = {
+    Status.TIME_LIMIT: "maxTimeLimit",
+    Status.INTERRUPTED: "interrupted",
+    Status.SMALL_PROGRESS: "minStepLength",
+}
 
 
 class Solver(ASL):

@@ -41,6 +41,7 @@ STATUS_CODES = {
     Status.TIME_LIMIT: 10,
     Status.UNBOUNDED: 11,
     Status.EVALUATION_ERROR: 12,
+    Status.SMALL_PROGRESS: 13,
     Status.INTERRUPTED: 99,
 }
 

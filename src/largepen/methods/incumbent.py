@@ -109,10 +109,15 @@ class Incumbent:
 
     @property
     def unfinished(self) -> Iterate | None:
-        """The point to return without a solution: the best, unless a feasible one is lower."""
+        """The point to return without a solution: the best, unless a feasible one is lower.
+
+        "lbfgs" is often stopped on purpose, for a design that can be used: any feasible one wins.
+        """
         best, feasible = self.best, self.feasible
         if best is None or feasible is None or self.at_round_off():
             return best
+        if best.method == "lbfgs":
+            return feasible
         return feasible if best.fun - feasible.fun > self._tol * abs(best.fun) else best
 
     @property

@@ -4,8 +4,8 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, Protocol, TypeVar
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -17,6 +17,7 @@ from largepen.linalg.matrices import SparseMatrix
 from largepen.linalg.space import Space
 from largepen.methods.incumbent import Incumbent, Iterate
 from largepen.options import Options
+from largepen.problem.account import Account
 from largepen.problem.conversion import as_vector
 from largepen.problem.derivatives import Derivatives
 from largepen.problem.evaluator import Evaluator
@@ -25,7 +26,7 @@ from largepen.problem.learning import Learner
 from largepen.problem.model import Model, Point
 from largepen.problem.optimality import kkt_errors
 from largepen.problem.problem import Problem
-from largepen.problem.scaling import scaled_start
+from largepen.problem.scaling import scaled
 from largepen.problem.semidefinite.optimality import MatrixRecord
 from largepen.problem.undefined import defined_restart, defined_start
 from largepen.result import AttemptSummary, Iteration, Result
@@ -55,7 +56,19 @@ class LastSubproblem(Halt):
 def first_x(problem: Problem, options: Options) -> Vector:
     """Where a solve begins, in the user's units."""
     earlier = options.warm_start
-    return problem.x0 if earlier is None else as_vector(earlier.x, "warm_start.x", problem.n)
+    return (
+        problem.x0
+        if earlier is None
+        else as_vector(to_resume(earlier, "x"), "warm_start.x", problem.n)
+    )
+
+
+def to_resume(earlier: Result, name: str) -> Any:
+    """Its x or y; but those of the latest iterate, if "lbfgs" returned an earlier, feasible one."""
+    memory = earlier.quasi_newton
+    if memory is None or earlier.success or not np.array_equal(memory["returned"], earlier.x):
+        return getattr(earlier, name)
+    return memory[name]
 
 
 class Run:
@@ -70,6 +83,8 @@ class Run:
         Those that have ended.
     scales : tuple or None
         Those of the objective and of the rows, at the latest iterate.
+    quasi_newton : dict or None
+        The memory of "lbfgs", from its latest iterate or from the warm start.
     first_hessian : SparseMatrix or None
         One of an earlier solve, which may serve for the first step from a warm start.
     splits : mapping
@@ -85,6 +100,8 @@ class Run:
         self.work = work or Work()
         self._at_x0 = work is None  # a nested run, which shares its work, starts in mid-solve
         self.evaluator = Evaluator(problem, space, options.max_evaluations)
+        self.account = Account(self.evaluator.counts)
+        self.quasi_newton = options.warm_start.quasi_newton if options.warm_start else None
         kind = options.hessian_approximation
         if kind == "auto" and problem.matrix_constraints and not problem.partitioned:
             # Their penalties need the true curvature, and have no restart at which to turn to it.
@@ -156,13 +173,20 @@ class Run:
 
     def start_at(self, x: Vector, derivatives: Derivatives | None = None) -> Point:
         """The point at x, of a model scaled there. `derivatives` may give other units."""
+        return self.scaled(self.defined_at(x, derivatives))
+
+    def defined_at(self, x: Vector, derivatives: Derivatives | None = None) -> Point:
+        """The unscaled point at x, or near it if a function is not finite there."""
+        point = Model.unscaled(derivatives or self.derivatives).evaluate(x)
+        at_x0, self._at_x0 = self._at_x0 and not self.history, False
+        return defined_start(point, self.note) if at_x0 else defined_restart(point)
+
+    def scaled(self, point: Point, probe: Point | None = None) -> Point:
+        """An unscaled point, in a model scaled there. A `probe` near it spares an evaluation."""
         scaling = self.options.scaling
         # A penalty that the user chose weighs the rows as the user wrote them.
         rows = scaling and self.options.penalty is None
-        at_x0, self._at_x0 = self._at_x0 and not self.history, False
-        defined = partial(defined_start, note=self.note) if at_x0 else defined_restart
-        derivatives = derivatives or self.derivatives
-        return scaled_start(derivatives, x, objective=scaling, rows=rows, defined=defined)
+        return scaled(point, objective=scaling, rows=rows, probe=probe)
 
     def first_bound_multipliers(self, model: Model) -> Vector | None:
         """The scaled z of a warm start that was a solution, until the first iterate is recorded."""
@@ -361,6 +385,7 @@ class Run:
             self.work.factorizations,
             self.seconds,
             preconditioner_factorizations=self.work.preconditioner_factorizations,
+            evaluations=self.evaluator.counts.objective,
         )
 
 

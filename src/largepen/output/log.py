@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 from largepen.output.records import Iteration
 
-# For each field of a row: its heading, its width and its format. A line fits in 80 characters.
+# For each field of a row: its heading, its width and its format.
 COLUMNS = {
     "iteration": ("iter", 5, "d"),
     "outer_iteration": ("outer", 5, "d"),
+    "evaluations": ("evals", 5, "d"),
     "fun": ("objective", 13, ".6e"),
     "violation": ("violation", 9, ".2e"),
     "optimality": ("optimality", 10, ".2e"),

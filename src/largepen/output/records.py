@@ -21,6 +21,7 @@ class Iteration:
     factorizations: int
     seconds: float
     preconditioner_factorizations: int = field(default=0, kw_only=True)
+    evaluations: int = field(default=0, kw_only=True)  # calls of the objective
 
 
 @dataclass(frozen=True)

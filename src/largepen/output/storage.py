@@ -26,7 +26,8 @@ FORMAT = "largepen result"
 VERSION = 1  # raise it when a field changes meaning or goes, and keep reading the old files
 VECTORS = ("x", "y", "z")
 COLUMNS = tuple(field.name for field in fields(Iteration))
-LATER_COLUMNS = ("preconditioner_factorizations",)  # a file has them if its header has their total
+LATER_COLUMNS = ("preconditioner_factorizations", "evaluations")  # older files lack these
+MEMORY = "quasi_newton_"  # begins the names of its arrays
 VALUE_TOLERANCE = 1e-7  # another machine may round a problem's functions differently
 
 
@@ -58,6 +59,7 @@ def save(path: FilePath, scalars: Fields, result: Fields) -> None:
     arrays = {name: result[name] for name in VECTORS}
     if result["x_scale"] is not None:
         arrays["x_scale"] = result["x_scale"]
+    arrays |= {MEMORY + name: array for name, array in (result["quasi_newton"] or {}).items()}
     for name in COLUMNS:
         arrays[f"history_{name}"] = np.array([getattr(row, name) for row in result["history"]])
     if matrices := result["matrix_multipliers"]:
@@ -154,11 +156,16 @@ def _assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], kind: type)
     x, y, z = (arrays[name].astype(float, casting="equiv") for name in VECTORS)
     if x.ndim != 1 or y.ndim != 1 or z.shape != x.shape:
         raise ValueError("the vectors have the wrong shapes")
-    names = [name for name in COLUMNS if name not in LATER_COLUMNS or name in header]
+    names = [name for name in COLUMNS if name not in LATER_COLUMNS or f"history_{name}" in arrays]
     rows = zip(*(arrays[f"history_{name}"].tolist() for name in names), strict=True)
     history = [Iteration(**dict(zip(names, row, strict=True))) for row in rows]
     values = {field.name: header[field.name] for field in fields(kind) if field.name in header}
     values["x_scale"] = arrays.get("x_scale")
+    values["quasi_newton"] = {
+        name.removeprefix(MEMORY): array.astype(float, casting="equiv", copy=False)
+        for name, array in arrays.items()
+        if name.startswith(MEMORY)
+    } or None
     values["status"] = Status(header["status"])
     values["evaluations"] = Evaluations(**header["evaluations"])
     values["attempts"] = [AttemptSummary(**each) for each in header.get("attempts", [])]

@@ -2,6 +2,7 @@
 
 import weakref
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from largepen.linalg.matrices import Matrix, Operator, SparseMatrix
 from largepen.linalg.space import local_dot
 from largepen.problem.approximation import SMALL_SIZE, HessianApproximation, Slopes
 from largepen.problem.evaluator import Evaluator
+from largepen.problem.metric import Metric
 
 SMALL_ENTRIES = 100_000  # the most in the Jacobian of a problem that counts as small
 FEW_ROWS = 3  # so few rows of J cost less to read than two steps of CG spend on it
@@ -69,6 +71,12 @@ class Derivatives:
         elif hessian_kind != "exact":
             self.approximation = HessianApproximation(self, hessian_kind)
         self.hessian_kind = hessian_kind
+
+    @cached_property
+    def metric(self) -> Metric | None:
+        """The problem's inner product on x, in these units."""
+        given = self.problem.metric
+        return None if given is None else Metric(given, self.units, self.problem.n, self.space)
 
     def by_products(self) -> "Derivatives":
         """The same functions with true curvature, whose Hessian costs nothing until applied."""

@@ -16,6 +16,15 @@ SKIP_COSINE = 1e-8  # an update whose denominator is relatively smaller than thi
 DAMPING = 0.2  # Powell's: BFGS keeps at least this share of the curvature that it had along s
 
 
+def damped(space: Space, s: Vector, y: Vector, predicted: Vector) -> tuple[Vector, float, float]:
+    """y after Powell's damping towards the `predicted` ``B s``, with ``s.y`` and ``s.B s``."""
+    sbs, sy = space.dots((s, predicted), (s, y))
+    if sbs > 0 and sy < DAMPING * sbs:
+        share = (1 - DAMPING) * sbs / (sbs - sy)
+        y, sy = share * y + (1 - share) * predicted, DAMPING * sbs
+    return y, sy, sbs
+
+
 class QuasiNewton(ABC):
     """B, which learns from steps and the changes of the gradient over them.
 
@@ -59,12 +68,9 @@ class QuasiNewton(ABC):
             es, ee, ss = self.space.dots((error, s), (error, error), (s, s))
             useful = abs(es) > SKIP_COSINE * math.sqrt(ee * ss)
             return [(math.copysign(1.0, es), error / math.sqrt(abs(es)))] if useful else []
-        sbs, sy = self.space.dots((s, predicted), (s, y))
+        y, sy, sbs = damped(self.space, s, y, predicted)
         if not sbs > 0:
             return []
-        if sy < DAMPING * sbs:
-            share = (1 - DAMPING) * sbs / (sbs - sy)
-            y, sy = share * y + (1 - share) * predicted, DAMPING * sbs
         return [(-1.0, predicted / math.sqrt(sbs)), (1.0, y / math.sqrt(sy))]
 
 

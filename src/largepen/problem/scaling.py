@@ -1,17 +1,13 @@
 """Scale the objective and each row by its gradient at the start."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from largepen.arrays import Indices, Mask, Vector
 from largepen.linalg.matrices import SparseMatrix
 from largepen.linalg.threads import kernel
 from largepen.problem.box import NEARBY
-from largepen.problem.derivatives import Derivatives
 from largepen.problem.model import Model, Point
 from largepen.problem.optimality import NARROW_BOX
-from largepen.problem.undefined import defined_restart
 
 LARGEST_GRADIENT = 100.0  # steeper functions are scaled down to this
 FLAT_GRADIENT = 0.1  # flatter ones are scaled up to 1
@@ -19,23 +15,12 @@ LARGEST_EXPONENT = 100
 NORM_PROBES = 4  # products that estimate the row norms of an operator
 
 
-def scaled_start(
-    derivatives: Derivatives,
-    x: Vector,
-    *,
-    objective: bool,
-    rows: bool,
-    defined: Callable[[Point], Point] = defined_restart,
-) -> Point:
-    """The point at x of a model in which the objective and the rows are scaled, if asked.
-
-    `defined` replaces a point at which a function is not finite.
-    """
-    model = Model.unscaled(derivatives)
-    point = defined(model.evaluate(x))
+def scaled(point: Point, *, objective: bool, rows: bool, probe: Point | None = None) -> Point:
+    """A smooth point of the unscaled model, with the objective and the rows scaled if asked."""
+    model, derivatives = point.model, point.model.derivatives
     if not (objective or rows):
         return point
-    own, nearby = gradient_sizes(point)
+    own, nearby = gradient_sizes(point, probe)
     sizes = np.where(own < FLAT_GRADIENT, nearby, own)
     if model.space.max((model.upper - model.lower).max(initial=0.0)) < NARROW_BOX:
         sizes[0] = max(sizes[0], 1.0)  # f may vary by less than its own rounding
@@ -47,15 +32,15 @@ def scaled_start(
     return Model(derivatives, objective_scale, scales[1:] if rows else model.row_scale).adopt(point)
 
 
-def gradient_sizes(point: Point) -> tuple[Vector, Vector]:
+def gradient_sizes(point: Point, probe: Point | None = None) -> tuple[Vector, Vector]:
     """The sizes of the gradient and then of each row: at the point, and the largest near it.
 
-    A function may be flat at a point by accident, so a second point is tried if any is.
+    A function may be flat at a point by accident, so a `probe` near it is tried if any is.
     """
     model, sizes = point.model, _sizes_at(point)
     if not model.space.count(sizes < FLAT_GRADIENT):
         return sizes, sizes
-    probe = model.near(point.x, NEARBY, seed=0)
+    probe = probe or model.near(point.x, NEARBY, seed=0)
     return sizes, np.maximum(sizes, _sizes_at(probe) if probe.smooth else 1.0)
 
 

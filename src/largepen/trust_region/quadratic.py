@@ -76,7 +76,8 @@ class QuadraticModel:
     """``q(d) = g.d + d.H d / 2 + penalty(J d)`` for ``lower <= d <= upper``.
 
     Only c is linearised, so the model knows where a row enters or leaves its range. Lengths are
-    measured in `metric`, relative to ``max(1, |x|)``.
+    measured in `metric`, relative to ``max(1, |x|)``: entry by entry, or in the diagonal of the
+    problem's own inner product.
     """
 
     def __init__(self, point: Point, hessian: Matrix, penalty: Penalty) -> None:
@@ -84,6 +85,10 @@ class QuadraticModel:
         self.jacobian, self.space = point.jacobian, point.model.space
         self.lower, self.upper = point.model.lower - point.x, point.model.upper - point.x
         self.metric = 1 / np.maximum(1.0, point.x * point.x)
+        if (given := point.model.derivatives.metric) is not None:
+            weights, count = given.diagonal, self.space.size(point.x)
+            sizes = self.space.sums(weights.sum(), weights @ point.x**2)
+            self.metric = weights * count / max(sizes)
         nothing = np.zeros(len(point.x))
         self.origin = Move(nothing, nothing, np.zeros(len(point.c)), 0.0, 0.0)
 

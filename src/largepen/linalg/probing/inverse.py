@@ -83,7 +83,7 @@ class ModelInverse:
         """R, for which ``V^T R^T R V`` is the model's ``J^T W J``."""
         if isinstance(jacobian, Rows):
             return np.diag(np.sqrt(jacobian.spread(self._space, weights)))
-        gram = self._space.total(_gram([jacobian.images], weights))
+        gram = self._space.total(weighted_gram([jacobian.images], weights))
         squares, turns = small_eigh(gram)
         return (turns * np.sqrt(np.maximum(squares, 0.0))).T
 
@@ -113,7 +113,7 @@ class ModelInverse:
     def _prepare_border(self, signs: Vector) -> int:
         """Factorise T. By Sylvester's law, its inertia completes that of the whole."""
         if self._reciprocal is not None:
-            gram = _gram(self._blocks, self._reciprocal)
+            gram = weighted_gram(self._blocks, self._reciprocal)
         else:
             zero = np.zeros(self._sparse_rows)
             solved = (self._solve_sparse(row, zero)[0] for v in self._blocks for row in v)
@@ -129,7 +129,7 @@ class ModelInverse:
         return int((values > 0).sum() - (signs > 0).sum())
 
 
-def _gram(blocks: list[np.ndarray], weights: Vector) -> np.ndarray:
+def weighted_gram(blocks: list[np.ndarray], weights: Vector) -> np.ndarray:
     """``V diag(weights) V^T``, for the blocks stacked."""
     size = sum(map(len, blocks))
     total, room = np.zeros((size, size)), np.empty(size * min(COLUMNS, len(weights)))
