@@ -3,7 +3,8 @@
     python benchmarks/sensitivity.py [K]    # 2 K^2 variables; 500 by default
 
 Times are CPU seconds, the least of three runs. The error is against a central difference of two
-solutions, for a smooth change of the target state.
+solutions, for a smooth change of the target state. Those keep the active set of the known
+solution, since any step that rises above their own error would change it at a few controls.
 """
 
 import json
@@ -14,7 +15,7 @@ import numpy as np
 
 import largepen
 
-STEP = 1e-7  # so short that the active set stays
+STEP = 1e-3
 
 
 def timed(function, *arguments):
@@ -32,6 +33,8 @@ def times(problem, a):
 
 def solution(problem, a):
     """With ``a.x`` added to the objective."""
+    known = problem.solution
+    held = (known == problem.lower) | (known == problem.upper)
     moved = largepen.Problem(
         lambda x: problem.objective(x) + a @ x,
         problem.x0,
@@ -39,10 +42,10 @@ def solution(problem, a):
         constraints=problem.constraints,
         jacobian=problem.jacobian,
         hessian=problem.hessian,
-        lower=problem.lower,
-        upper=problem.upper,
+        lower=np.where(held, known, -np.inf),
+        upper=np.where(held, known, np.inf),
     )
-    return largepen.solve(moved, tol=1e-10).x
+    return largepen.solve(moved, tol=1e-8, max_iterations=30).x
 
 
 def main(k=500):

@@ -231,7 +231,14 @@ def test_bad_input_is_refused():
     result = solve(problem)
     found = sensitivity(problem, result)
     matrices = quadratic([1], [1], matrix_constraints=[[np.eye(2), np.eye(2)]])
+    singular = Problem(
+        problem.objective,
+        [0, 0],
+        gradient=problem.gradient,
+        hessian=lambda x, y: np.full((2, 2), np.nan),
+    )
     for error, text, call in [
+        (ValueError, "not finite", lambda: sensitivity(singular, result)),
         (ValueError, "status is", lambda: sensitivity(problem, solve(problem, max_iterations=0))),
         (ValueError, "does not solve", lambda: sensitivity(quadratic([1, 1], [1, 3]), result)),
         (ValueError, "result.x has 2 entries", lambda: sensitivity(quadratic([1], [1]), result)),

@@ -52,10 +52,8 @@ def find_active_set(system: KKTSystem, point: Point, y: Vector) -> ActiveSet:
         step = np.append(moves[:n], np.where(active[n:], 0.0, -y))
         step += system.solve(np.append(multipliers[:n], moves[n:]) - system.product(step), ROUGH)
         image = system.product(step)
-        value_steps, multiplier_steps = (
-            np.append(step[:n], image[n:]),
-            np.append(-image[:n], step[n:]),
-        )
+        value_steps = np.append(step[:n], image[n:])
+        multiplier_steps = np.append(-image[:n], step[n:])
 
         ahead = values + value_steps
         nearer = np.where(upper - ahead < ahead - lower, 1.0, -1.0)
@@ -93,5 +91,8 @@ def keeps_its_rank(system: KKTSystem, ahead: Point) -> bool:
     """Whether J changes little, beside its least singular value, on the way to `ahead`."""
     space, n = ahead.model.space, len(ahead.x)
     direction = space.random(n, seed=0) * system.unknowns[:n]
-    change = ahead.jacobian.dot(direction) - system.jacobian.dot(direction)
+    stretch = system.jacobian.dot(direction)
+    change = ahead.jacobian.dot(direction) - stretch
+    if space.max_norm(change) <= ROUNDING * space.max_norm(stretch):
+        return True
     return space.max_norm(system.solve(np.append(np.zeros(n), change), ROUGH)[:n]) <= MARGIN

@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 
 from largepen.arrays import Vector
 from largepen.driver.memory import first_point, last_split
+from largepen.halt import Halt
+from largepen.linalg.shifts import NoDirection
 from largepen.linalg.space import Space
 from largepen.methods.pde_structure import reuse_split
 from largepen.methods.run import Run
@@ -17,7 +19,7 @@ from largepen.options import Options
 from largepen.parametric.regularity import find_active_set, is_strict_minimum, keeps_its_rank
 from largepen.parametric.system import KKTSystem, warn
 from largepen.problem.conversion import as_vector, real_array
-from largepen.problem.names import first, gathered, row_name, variable_name
+from largepen.problem.names import rows_listed, variables_listed
 from largepen.problem.optimality import kkt_errors
 from largepen.problem.problem import Problem
 from largepen.result import Result
@@ -104,14 +106,15 @@ class Sensitivity:
             problem, self._session = GuardedProblem(problem, space), space.session
         self._run = Run(problem, options, space)
         with self._session(), np.errstate(all="ignore"):
-            self._set_up()
+            try:
+                self._set_up()
+            except (Halt, NoDirection):
+                raise ValueError("a function or a derivative is not finite at result.x") from None
 
     def _set_up(self) -> None:
         run, problem, result = self._run, self._problem, self._result
-        x, y = (
-            as_vector(result.x, "result.x", problem.n),
-            as_vector(result.y, "result.y", problem.m),
-        )
+        x = as_vector(result.x, "result.x", problem.n)
+        y = as_vector(result.y, "result.y", problem.m)
         if result.x_scale is not None:
             run.adopt_derivatives(run.derivatives.in_units(result.x_scale, None))
         point = first_point(run, run.derivatives.from_user(x))
@@ -136,16 +139,14 @@ class Sensitivity:
             warn(NOT_MINIMUM)
         if not keeps_its_rank(system, ahead):
             warn("the active constraints become dependent at the solution, which has no derivative")
-        if run.space.any(weak.any()):
-            n = problem.n
-            names = [
-                variable_name(problem, k) if k < n else row_name(problem, k - n)
-                for k in first(weak)
-            ]
-            warn(
-                f"strict complementarity fails at {gathered(run.space, names, weak)}: a bound is "
-                "reached with a zero multiplier, so the derivative holds to one side only"
-            )
+        for listed, marked in zip(
+            (variables_listed, rows_listed), np.split(weak, [problem.n]), strict=True
+        ):
+            if names := listed(problem, run.space, marked):
+                warn(
+                    f"strict complementarity fails at {names}: a bound is reached with a zero "
+                    "multiplier, so the derivative holds to one side only"
+                )
         run.evaluator.visit(run.derivatives.to_user(point.x))  # for a stateful model's sake
         # These take the scaled unknowns to the user's, and the user's forces to scaled ones.
         self._scale = model.objective_scale
