@@ -146,6 +146,27 @@ def test_scipys_interface_names_the_constraint():
     assert "constraints[0][1]" in largepen.minimize(np.sum, [1, 1], constraints=limits).message
 
 
+def test_pyomo_is_told_the_names_and_the_operation():
+    pyo = pytest.importorskip("pyomo.environ")
+    pytest.importorskip("largepen.interfaces.pyomo")
+    model = pyo.ConcreteModel()
+    model.level = pyo.Var([1, 2], initialize=1)
+    model.weir = pyo.Constraint([1, 2], rule=lambda m, k: pyo.log(m.level[k] + 50 - 50 * k) >= 0)
+    solver = pyo.SolverFactory("largepen")
+    answer = solver.solve(model, symbolic_solver_labels=True, load_solutions=False)
+    assert "in weir[2]; log(-49) is undefined, where level[2] = 1" in answer.solver.message
+
+
+def test_casadi_is_told_the_row_and_the_variable():
+    ca = pytest.importorskip("casadi")
+    from largepen.interfaces.casadi import nlpsol
+
+    x = ca.SX.sym("x", 3)
+    solver = nlpsol("s", "ipopt", {"x": x, "f": x[0], "g": ca.vertcat(x[0], ca.sqrt(x[2] - 50))})
+    solver(x0=1, lbg=0)
+    assert "in c[1], where x[2] = 1" in solver.stats()["message"]
+
+
 def test_a_matrix_constraint_is_also_tried_nearby():
     matrix = largepen.MatrixConstraint(lambda x: np.log(x[:, None]))
     result = solve(Problem(np.sum, [0.0], matrix_constraints=[matrix]))

@@ -93,6 +93,17 @@ def test_a_nan_on_one_rank_shortens_the_step_of_all(method):
 def test_a_nan_at_the_start_on_one_rank_ends_all():
     result = largepen.solve(separable(gradient=lambda x: x * (np.nan if RANK == 1 else 1)))
     assert result.status == "evaluation_error" and "gradient" in result.message
+    assert "x[0] of rank 1" in result.message
+
+
+def test_a_start_that_is_undefined_on_one_rank_is_moved():
+    def constraints(x):
+        return [np.nan if RANK == 2 and (x == x0).all() else x.sum() - 1]
+
+    x0 = separable().x0
+    result = largepen.solve(separable(constraints=constraints))
+    assert result.success and "in c[0] of rank 2" in result.notes[0]
+    assert_same_everywhere(result.notes)
 
 
 def test_matrices_may_be_of_another_kind_on_each_rank():

@@ -54,7 +54,7 @@ def parser() -> argparse.ArgumentParser:
     commands = top.add_subparsers(dest="command", required=True)
     _add_solve_flags(_command(commands, "solve", "solve", "solve a problem"))
     _command(commands, "info", "describe", "show a problem's sizes, structure and parameters")
-    check = _command(commands, "check", "describe", "test a problem's derivatives")
+    check = _command(commands, "check", "describe", "test a problem's derivatives, and diagnose it")
     check.add_argument("--seed", type=int, default=0, help="picks the point and the direction")
     _command(commands, "list", "describe", "list the gallery's problems")
     _command(commands, "warm-up", "warm_up", "compile the kernels now, and keep them on disk")

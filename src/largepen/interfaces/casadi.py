@@ -166,6 +166,7 @@ class Solver:
             "success": result.success,
             "return_status": self._options.status(result).name,
             "unified_return_status": UNIFIED_STATUS.get(result.status, "SOLVER_RET_UNKNOWN"),
+            "message": result.message,
             "iter_count": result.iterations,
             "iterations": {
                 key: [getattr(row, field) for row in result.history]
