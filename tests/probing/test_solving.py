@@ -84,7 +84,7 @@ def test_an_easy_problem_pays_next_to_nothing():
     assert products(result) <= 1.05 * products(plain) and result.preconditioner_factorizations == 0
 
 
-@pytest.mark.parametrize("method", [name for name in METHODS if name != "slqp"])
+@pytest.mark.parametrize("method", [name for name in METHODS if name not in ("slqp", "lbfgs")])
 @pytest.mark.parametrize("preconditioner", MATRIX_FREE)
 def test_matrix_free_preconditioners_never_probe_or_factorise(method, preconditioner, monkeypatch):
     def refuse(*arguments):

@@ -39,7 +39,7 @@ class Curvature:
         self._blocks: list[np.ndarray] = []
         self._weights = np.zeros(0)
 
-    def update(self, steps: np.ndarray, changes: np.ndarray, ages: Vector) -> None:
+    def update(self, steps: np.ndarray, changes: np.ndarray, ages: np.ndarray) -> None:
         """Apply the update of each pair to the first matrix, the oldest first. Keeps `changes`."""
         images = np.empty_like(steps)
         for image, step in zip(images, steps, strict=True):

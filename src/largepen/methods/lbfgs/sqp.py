@@ -62,7 +62,7 @@ def solve_by_sqp(run: Run, point: Point, y: Vector | None) -> Status:
         slope = space.dot(point.gradient, step.d) + weights @ (after - before)
 
         def merit(at: Point, weights: Vector = weights) -> float:
-            return at.f + weights @ np.abs(rows.excess(at))
+            return at.f + float(weights @ np.abs(rows.excess(at)))
 
         is_new = False
         for trial in search.trials(point, step.d, merit, slope):
