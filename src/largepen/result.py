@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from largepen.arrays import Vector
 from largepen.halt import Status
-from largepen.output.records import AttemptSummary, Iteration, Progress, Share
+from largepen.output.records import AttemptSummary, Conflict, Iteration, Progress, Share
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from largepen.problem.evaluator import Evaluations
     from largepen.problem.problem import Problem
 
-__all__ = ["AttemptSummary", "Iteration", "Progress", "Result", "Share"]
+__all__ = ["AttemptSummary", "Conflict", "Iteration", "Progress", "Result", "Share"]
 
 SUMMARY_WIDTH = 80
 
@@ -52,6 +52,9 @@ class Result:
         What was chosen along the way, and why.
     attempts : list of named tuple
         Each run of a method: its `method`, the `reason` for it, its `steps` and its `ending`.
+    conflict : named tuple or None
+        Set if the status is ``infeasible``: the indices of `rows`, and of variables at `lower` and
+        `upper` bounds, that cannot hold together, and whether that set is `irreducible`.
     penalty : float
         The penalty parameter mu at x.
     iterations, outer_iterations, cg_iterations : int
@@ -98,6 +101,7 @@ class Result:
     x_scale: Vector | None = None
     attempts: list[AttemptSummary] = field(default_factory=list)
     quasi_newton: dict[str, Any] | None = None
+    conflict: Conflict | None = None
 
     def __post_init__(self) -> None:
         self._memory: Any = None  # what a warm start inherits; see driver/memory.py
@@ -155,6 +159,7 @@ class Result:
             "evaluations": {name: int(count) for name, count in asdict(self.evaluations).items()},
             "notes": list(self.notes),
             "attempts": [attempt._asdict() for attempt in self.attempts],
+            "conflict": self.conflict and self.conflict._asdict(),
             "share": self.share and self.share._asdict(),
         }
 

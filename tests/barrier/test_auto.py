@@ -123,8 +123,10 @@ def test_infeasibility_is_confirmed_from_the_start():
     result = largepen.solve(problem)
     assert result.status is Status.INFEASIBLE
     assert result.violation == pytest.approx(1, abs=1e-4)
-    restarts = [note.split(": ")[1].split()[0] for note in result.notes if "from x0" in note]
-    assert restarts == ["bcl", "exact-penalty", "fletcher"]
+    assert [attempt.reason for attempt in result.attempts[-2:]] == [
+        "least violation",
+        "second start",
+    ]
 
 
 def test_a_wrong_gradient_ends_without_success():

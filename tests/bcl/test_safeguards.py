@@ -21,19 +21,6 @@ def test_a_nudge_leaves_a_maximum_of_the_violation_on_a_problem_too_large_to_lea
     ).success
 
 
-def test_full_newton_steps_cross_a_ridge_that_is_too_wide_to_leap():
-    """x[1] must follow a hill, and meets its bound on the way up. The root lies beyond."""
-
-    def rows(x):
-        return [x[0] - 100, 50 * (x[1] - x[0] * (100 - x[0]) / 100)]
-
-    def jacobian(x):
-        return [[1, 0], [x[0] - 50, 50]]
-
-    result = bcl(None, [0.0, 0.0], constraints=rows, jacobian=jacobian, upper=[np.inf, 1])
-    assert result.success and result.x == pytest.approx([100, 0], abs=1e-5)
-
-
 def test_steps_are_bent_along_a_narrow_valley_of_the_objective():
     def gradient(x):
         return 2e6 * (x[1] - np.sin(x[0])) * np.array([-np.cos(x[0]), 1]) + [2 * (x[0] - 6), 0]

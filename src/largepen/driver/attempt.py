@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 from largepen.arrays import Vector
+from largepen.driver.conflict import is_proof
 from largepen.driver.review import Review
 from largepen.driver.roughness import Roughness, roughness_between
 from largepen.driver.units import Units
@@ -82,6 +83,7 @@ class Cause(StrEnum):
     ROUGH = "kink or noise"
     POOR_UPDATES = "slow updates"
     POOR_SCALING = "poor scaling"
+    DIVERGING = "multipliers diverge"
     MODELLED = "operators modelled"
 
 
@@ -133,6 +135,13 @@ class Ending:
         best = self.run.best
         return self.attempt.roughness or (best and roughness_between(self.run, best.x, best.x))
 
+    @cached_property
+    def proves_infeasible(self) -> bool:
+        """Whether linear rows cannot hold, so that no other attempt need try."""
+        run = self.run
+        infeasible = self.halt.status is Status.INFEASIBLE and not run.has_been_feasible()
+        return infeasible and run.latest is not None and is_proof(run, run.latest)
+
 
 @dataclass
 class History:
@@ -148,16 +157,21 @@ class History:
         The method that "auto" last stood for.
     solved : bool
         Whether the latest solution that was reviewed is confirmed.
+    locally_infeasible : bool
+        Whether the elastic problem has a minimiser that is not feasible.
     """
 
     first: Attempt
     reasons: list[str] = field(default_factory=list)
     chosen: str = ""
     solved: bool = False
+    locally_infeasible: bool = False
 
     def add(self, ending: Ending) -> None:
         self.reasons.append(ending.attempt.reason)
         if ending.attempt.method == "auto":
             self.chosen = ending.method
+        if ending.method == "elastic":
+            self.locally_infeasible = ending.halt.status is Status.INFEASIBLE
         if ending.review is not None:
             self.solved = ending.review.confirmed

@@ -2,15 +2,18 @@
 
 from collections.abc import Container
 
+from largepen.arrays import Mask
 from largepen.driver.attempt import FIRST_PATIENCE, Attempt, Cause
 from largepen.driver.choice import choose_method
 from largepen.driver.roughness import Roughness, roughness_between
 from largepen.driver.units import Units, better_units_at
+from largepen.methods.certificate import is_global, linear_rows, rules_out_steps
 from largepen.methods.run import Run
 from largepen.problem.model import Point
 from largepen.stalling import HALF, Stall
 
 FIRST_LOOK = 15  # steps without halving the error before a cause is sought; doubled each time
+CURVED_PATIENCE = 60  # steps without halving the violation, before nonlinear rows are suspected
 
 
 class Interruption(BaseException):
@@ -25,6 +28,7 @@ class Monitor:
 
     def __init__(self) -> None:
         self._look = Stall(FIRST_LOOK, HALF)
+        self._linear: Mask | None = None
 
     def begin(
         self, run: Run, attempt: Attempt, start: Point, answered: Container[object], solved: bool
@@ -55,8 +59,10 @@ class Monitor:
             return
         if run.iterations > self._attempt.last_step:
             raise Interruption(Cause.OUT_OF_STEPS)
-        if self._solved or run.method == "lbfgs":
+        if self._solved or run.is_searching or run.method == "lbfgs":
             return
+        if Cause.DIVERGING in self._answered and self._points_to_infeasibility(run):
+            raise Interruption(Cause.DIVERGING)
         self._progress.observe(error, descended)
         approximation = run.derivatives.approximation
         poor_updates = approximation is not None and approximation.are_updates_slow(error)
@@ -72,6 +78,23 @@ class Monitor:
                 raise Interruption(Cause.ROUGH, rough)
         if poor_updates:
             raise Interruption(Cause.POOR_UPDATES)
+
+    def _points_to_infeasibility(self, run: Run) -> bool:
+        """Whether the violation stands still, and y is a certificate that no step can mend it.
+
+        Curved rows often give one on the way to a solution, so they are given longer.
+        """
+        point, latest, idle = run.recording, run.latest, self._violation.idle
+        if idle < FIRST_LOOK or run.has_been_feasible() or run.space.distributed:
+            return False
+        assert point is not None and latest is not None
+        y = point.model.scaled_multipliers(latest.y)
+        pull = point.model.objective_scale * latest.residual - point.gradient
+        if not rules_out_steps(point, y, pull, run.options.tol):
+            return False
+        if self._linear is None:
+            self._linear = linear_rows(point)
+        return idle >= CURVED_PATIENCE or is_global(point, y, self._linear)
 
     def _reconsider(self, run: Run, start: Point) -> None:
         """Plain CG is about to give way to a model of the operators."""

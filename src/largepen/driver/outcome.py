@@ -46,13 +46,13 @@ REMEDIES = {
 
 def result_of(run: Run, verdict: Verdict) -> Result:
     """The result at the verdict's iterate, or at the start if no point could be recorded."""
-    status, iterate, detail, remedy = verdict
+    status, iterate, detail, remedy, conflict = verdict
     if iterate is None:
         iterate = _unevaluated_start(run)
     else:
         iterate = iterate.in_units(None)
         if status is Status.INFEASIBLE:
-            detail = _worst_constraints(run, iterate)
+            detail = "; ".join(filter(None, [detail, _worst_constraints(run, iterate)]))
     problem, comm = run.problem, run.problem.comm
     share = None if comm is None else Share(comm.rank, comm.size, problem.total_n, problem.total_m)
     z, error = bound_multipliers(problem, iterate.x, iterate.residual), math.inf
@@ -89,6 +89,7 @@ def result_of(run: Run, verdict: Verdict) -> Result:
         x_scale=run.derivatives.units,
         attempts=list(run.attempts),
         quasi_newton=_updates_behind(run, iterate),
+        conflict=conflict,
     )
 
 

@@ -19,6 +19,7 @@ HOMES = {  # in largepen.methods
     "lcl": "linearised.lcl",
     "fletcher": "fletcher",
     "lbfgs": "lbfgs",
+    "elastic": "least_violation",  # for the rules alone
 }
 
 

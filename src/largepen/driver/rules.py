@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from largepen.driver.attempt import Attempt, Cause, Ending, History
 from largepen.driver.doubts import Doubts
 from largepen.driver.units import Units, better_units_at, can_rescale, with_units_times
+from largepen.halt import Status
 from largepen.methods.incumbent import Iterate
 from largepen.methods.infeasibility import has_objective
 from largepen.methods.run import Run
@@ -16,7 +17,7 @@ TRUSTED_ERROR = 1e-2  # of a point whose multipliers are worth handing over
 RESCUERS = ("exact-penalty", "fletcher")  # they weigh f against c in other ways
 LARGEST_RESCUE = 5000  # n + m: their steps are expensive
 FEW_STEPS = 3  # a solve that stalls within these has not failed for want of a better Hessian
-LEAST_STEPS = 50  # from a solution in doubt; or as many as the solve has taken so far
+LEAST_STEPS = 50  # of an attempt that may well be in vain; or as many as all before it
 FINER = 1e-4  # times tol
 
 
@@ -63,6 +64,36 @@ def open_rules(run: Run, reasons: list[str]) -> Iterator[Rule]:
                 yield rule
 
 
+# Whether there is a feasible point
+
+
+def _may_be_infeasible(ending: Ending, history: History) -> bool:
+    run = ending.run
+    suspect = ending.cause is Cause.DIVERGING or ending.halt.status is Status.INFEASIBLE
+    in_question = suspect and not (run.has_been_feasible() or run.space.distributed)
+    return in_question and not ending.proves_infeasible
+
+
+def _minimise_the_violation(ending: Ending, history: History) -> Attempt:
+    run = ending.run
+    assert run.latest is not None
+    note = f"{_told(ending)}: the violation alone is minimised"
+    return ending.attempt.sequel("elastic", run.incumbent.to_resume(run.latest).user_x, note=note)
+
+
+def _is_infeasible_locally(ending: Ending, history: History) -> bool:
+    return history.locally_infeasible and not ending.proves_infeasible
+
+
+def _start_a_second_time(ending: Ending, history: History) -> Attempt:
+    attempt = _from_x0(ending, history, _other(history.chosen))
+    return replace(attempt, last_step=_twice_the_steps(ending.run))
+
+
+def _twice_the_steps(run: Run) -> int:
+    return run.iterations + max(run.iterations, LEAST_STEPS)
+
+
 # Another method
 
 
@@ -80,6 +111,8 @@ def _newton_steps_may_pay(ending: Ending, history: History) -> bool:
     run = ending.run
     if ending.method != "lbfgs" or not ending.failed or history.solved or run.at_round_off():
         return False
+    if ending.proves_infeasible:
+        return False
     known_to_pay = ending.attempt.hessian == "exact" or not run.has_been_feasible()
     return known_to_pay or run.account.affords(run.account.newton_price)
 
@@ -92,11 +125,14 @@ def _turn_to_newton_steps(ending: Ending, history: History) -> Attempt:
 
 def _method_failed(ending: Ending, history: History) -> bool:
     plain = ending.failed and ending.cause in (None, Cause.SLOW) and not ending.attempt.roughness
-    return plain and ending.method != "lbfgs" and not ending.run.at_round_off()
+    plain = plain and ending.method != "lbfgs"
+    settled = history.locally_infeasible and not ending.run.has_been_feasible()
+    return plain and not (settled or ending.run.at_round_off() or ending.proves_infeasible)
 
 
 def _was_worth_it(ending: Ending, history: History) -> bool:
-    return _method_failed(ending, history) and (ending.attempt.method == "auto" or ending.gained)
+    first_choice = ending.attempt.method in ("auto", "elastic")
+    return _method_failed(ending, history) and (first_choice or ending.gained)
 
 
 def _was_slow(ending: Ending, history: History) -> bool:
@@ -104,14 +140,15 @@ def _was_slow(ending: Ending, history: History) -> bool:
 
 
 def _hand_over(ending: Ending, history: History) -> Attempt:
-    run, old, method = ending.run, ending.attempt, _other(ending.method)
+    run, old, elastic = ending.run, ending.attempt, ending.method == "elastic"
+    method = history.chosen if elastic else _other(ending.method)
     assert run.latest is not None
-    onward = ending.cause is Cause.SLOW and _was_worth_it(ending, history)
+    onward = elastic or (ending.cause is Cause.SLOW and _was_worth_it(ending, history))
     start = run.latest if onward else run.incumbent.to_resume(run.latest)
     return old.sequel(
         method,
         start.user_x,
-        start.y if start.errors.scaled <= TRUSTED_ERROR else None,
+        start.y if start.errors.scaled <= TRUSTED_ERROR and not elastic else None,
         patience=2 * old.patience,
         last_step=old.last_step,
         note=f"{_told(ending)}: {method} takes over",
@@ -123,16 +160,19 @@ def _reached_a_dead_end(ending: Ending, history: History) -> bool:
 
 
 def _start_afresh(ending: Ending, history: History) -> Attempt | None:
-    """In the first units too, since later ones were chosen for the path that failed."""
-    run, first, problem = ending.run, history.first, ending.run.problem
+    run, problem = ending.run, ending.run.problem
     methods = [_other(history.chosen)]
     affordable = not run.space.distributed and 0 < problem.m <= LARGEST_RESCUE - problem.n
     if affordable and has_objective(run.best_point()):
         methods += RESCUERS
-    for method in methods[history.reasons.count("fresh start") :]:
-        note = f"{_told(ending)}: {method} starts again from x0"
-        return ending.attempt.sequel(method, first.x, units=first.units, note=note)
-    return None
+    left = methods[history.reasons.count("fresh start") :]
+    return _from_x0(ending, history, left[0]) if left else None
+
+
+def _from_x0(ending: Ending, history: History, method: str) -> Attempt:
+    """In the first units too, since later ones were chosen for the path that failed."""
+    first, note = history.first, f"{_told(ending)}: {method} starts again from x0"
+    return ending.attempt.sequel(method, first.x, units=first.units, note=note)
 
 
 def _other(method: str) -> str:
@@ -140,7 +180,8 @@ def _other(method: str) -> str:
 
 
 def _told(ending: Ending) -> str:
-    how = "was too slow" if ending.cause is Cause.SLOW else f"ended {ending.halt.status}"
+    causes = {Cause.SLOW: "was too slow", Cause.DIVERGING: "had diverging multipliers"}
+    how = f"ended {ending.halt.status}" if ending.cause is None else causes[ending.cause]
     return f"{ending.method} {how} at step {ending.run.iterations}"
 
 
@@ -300,7 +341,7 @@ def _resume_in_stricter_units(ending: Ending, history: History) -> Attempt:
 
 
 def _resume_in_doubt(ending: Ending) -> Attempt:
-    last_step = ending.run.iterations + max(ending.run.iterations, LEAST_STEPS)
+    last_step = _twice_the_steps(ending.run)
     return _resume(ending, hessian=_true_curvature(ending), last_step=last_step)
 
 
@@ -318,6 +359,8 @@ RULES = (
     Rule("operators modelled", _is_modelled, _barrier_from_the_same_start, 2, Cause.MODELLED, True),
     Rule("poor scaling", _scaling_is_poor, _rescale_at_the_latest, 5, Cause.POOR_SCALING),
     Rule("Newton steps", _newton_steps_may_pay, _turn_to_newton_steps, 1, Cause.SLOW, True),
+    Rule("least violation", _may_be_infeasible, _minimise_the_violation, 1, Cause.DIVERGING, True),
+    Rule("second start", _is_infeasible_locally, _start_a_second_time, 1, None, True),
     Rule("handover", _was_worth_it, _hand_over, 8, Cause.SLOW, True),
     Rule("fresh start", _reached_a_dead_end, _start_afresh, 3, None, True),
     Rule("more patience", _was_slow, _hand_over, 8, None, True),

@@ -4,12 +4,14 @@ from contextlib import nullcontext
 from typing import NamedTuple
 
 from largepen.driver.attempt import Ending, History
+from largepen.driver.conflict import described, find_conflict
 from largepen.driver.rescaling import Origin
 from largepen.driver.review import Review, review_solution
 from largepen.driver.roughness import Roughness
 from largepen.halt import Halt, Status
 from largepen.methods.incumbent import Iterate
 from largepen.methods.run import LastSubproblem, Run
+from largepen.output.records import Conflict
 from largepen.problem.model import Model
 from largepen.problem.names import variables_listed
 from largepen.problem.optimality import kkt_errors
@@ -23,6 +25,7 @@ class Verdict(NamedTuple):
     iterate: Iterate | None
     detail: str = ""
     remedy: str = ""
+    conflict: Conflict | None = None
 
 
 def final_verdict(ending: Ending, history: History, origin: Origin) -> Verdict:
@@ -36,7 +39,7 @@ def final_verdict(ending: Ending, history: History, origin: Origin) -> Verdict:
     if not ending.failed or incumbent.best is None:
         return verdict_on(run, ending.halt)
     if incumbent.least_violated is not None:
-        return Verdict(Status.INFEASIBLE, incumbent.least_violated)
+        return _infeasible(run, incumbent.least_violated)
     for iterate in (run.latest, incumbent.unfinished):
         x = iterate and run.derivatives.from_user(iterate.user_x)
         if x is not None and (edge := undefined_beside(run.unscaled, x)) is not None:
@@ -76,6 +79,14 @@ def verified(run: Run, verdict: Verdict) -> Verdict:
     iterate = _recomputed(run, iterate.in_units(run.derivatives.units))
     status = Status.SOLVED if iterate.errors.unscaled <= run.options.tol else Status.STALLED
     return verdict._replace(status=status, iterate=iterate)
+
+
+def _infeasible(run: Run, iterate: Iterate) -> Verdict:
+    try:
+        conflict = find_conflict(run, iterate)
+    except Halt:  # a limit leaves the verdict standing
+        return Verdict(Status.INFEASIBLE, iterate)
+    return Verdict(Status.INFEASIBLE, iterate, described(run, conflict), conflict=conflict)
 
 
 def _verdict_on_solution(ending: Ending, review: Review) -> Verdict:

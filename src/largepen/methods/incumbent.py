@@ -9,7 +9,7 @@ from largepen.problem.semidefinite.optimality import MatrixRecord
 from largepen.stalling import HALF
 
 NEARLY_FEASIBLE = 100.0  # times tol
-REAL_GAIN = 1e-5  # of f, relative to all that it has fallen
+REAL_GAIN = 1e-5  # of f, relative to f or, if that is less, to all that it has fallen
 
 
 class Iterate(NamedTuple):
@@ -82,7 +82,7 @@ class Incumbent:
         if new.errors.violation <= NEARLY_FEASIBLE * self._tol:
             gain = math.inf if self.lowest is None else self.lowest.fun - new.fun
             self.lowest = new if gain >= 0 else self.lowest
-            self.descents += gain > REAL_GAIN * abs(self._first_fun - new.fun)
+            self.descents += gain > REAL_GAIN * min(abs(self._first_fun - new.fun), abs(new.fun))
 
     def offer_failure(self, last: Iterate, infeasible: bool) -> None:
         """Take in the end of an attempt that found no solution."""

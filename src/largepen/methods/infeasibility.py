@@ -6,16 +6,14 @@ import numpy as np
 
 from largepen.arrays import Vector
 from largepen.halt import Status
-from largepen.linalg.augmented import AugmentedSolver, NotConvex
-from largepen.linalg.matrices import SparseMatrix
-from largepen.methods.penalties import MAX_PENALTY
-from largepen.methods.run import CANCELLATION, Run
+from largepen.linalg.augmented import AugmentedSolver
+from largepen.methods.certificate import certificate_at
+from largepen.methods.run import Run
 from largepen.problem.model import Model, Point
 from largepen.stalling import Stall
 from largepen.trust_region.loop import Estimate, TrustRegion
 
 NEGLIGIBLE_OBJECTIVE = 2.0**-100  # the weight of f, which takes it out of the Hessian too
-STATIONARY = 1e-3  # the gradient of the violation's norm, relative to the size of J
 WINDOW, WINDOW_GAIN = 50, 1e-3  # a descent ends if this many steps gain under this share
 NUDGE = 1e-2  # relative to max(1, |x|); enough to leave a saddle
 LEAPS = (0.3, 1.0, 1.0)  # from the start, in search of another basin
@@ -53,12 +51,10 @@ def restore_feasibility(
     places = [(search.best.x, NUDGE)]
     if run.space.size(start) <= MAX_LEAPING_SIZE:
         places += [(start, leap) for leap in LEAPS]
-    for seed, (x, distance) in enumerate(places):
-        if not search.feasible and (elsewhere := model.near(x, distance, seed)).smooth:
-            search.descend(elsewhere, model.row_scale if seed % 2 else unscaled)
-    may_leap = not search.feasible and len(places) > 1 and solver.abilities.knows_inertia
-    if may_leap and (beyond := _undamped(solver, model.evaluate(start))) is not None:
-        search.descend(beyond, unscaled)
+    with run.searching():
+        for seed, (x, distance) in enumerate(places):
+            if not search.feasible and (elsewhere := model.near(x, distance, seed)).smooth:
+                search.descend(elsewhere, model.row_scale if seed % 2 else unscaled)
     return Restoration(search.best, search.conclude())
 
 
@@ -92,7 +88,8 @@ class _Search:
         violation = space.norm(point.excess / self._model.row_scale)
         if self.feasible or violation < self._least:
             same_basin = violation > (1 - WINDOW_GAIN) * self._least
-            self._stationary = _is_stationary(weighted) or (same_basin and self._stationary)
+            certified = certificate_at(weighted, self._zero, self._run.options.tol) is not None
+            self._stationary = certified or (same_basin and self._stationary)
             self.best, self._least = point, violation
 
     def conclude(self) -> Status | None:
@@ -109,29 +106,7 @@ class _Search:
         return violation <= self._run.options.tol
 
 
-def _undamped(solver: AugmentedSolver, point: Point) -> Point | None:
-    """The feasible point that full Gauss-Newton steps lead to, if they do.
-
-    They cross ridges of the violation that a descent would follow for ever.
-    """
-    model, zero = point.model, np.zeros(len(point.x))
-    flat, d = SparseMatrix.zero(model.n, model.n), np.where(model.fixed, np.inf, 1.0)
-    for _ in range(WINDOW):
-        if not point.smooth:
-            break
-        if model.space.max_norm(point.excess) <= CANCELLATION**0.5:
-            return point
-        active = (point.excess != 0) | (model.c_lower == model.c_upper)
-        try:
-            solver.prepare(flat, point.jacobian, d, np.where(active, 1 / MAX_PENALTY, np.inf))
-            step, _ = solver.solve(zero, -point.excess, CANCELLATION)
-        except NotConvex:
-            break
-        point = model.evaluate(point.x + step)
-    return None
-
-
-def _is_stationary(point: Point, tolerance: float = STATIONARY) -> bool:
+def _is_stationary(point: Point, tolerance: float) -> bool:
     model, space = point.model, point.model.space
     slope = Estimate.at(point, point.excess, np.zeros(model.m), 1.0).stationarity
     stretch = space.max_norm(point.jacobian.dot(space.random(model.n, seed=0)))

@@ -34,8 +34,8 @@ def inner_preconditioner(run: Run) -> str:
 def nested_run(run: Run, problem: Problem, **options: Any) -> Run:
     """A run on a problem that is already scaled, sharing the deadline and the counts of work."""
     problem.in_single_precision = run.problem.in_single_precision
+    options.setdefault("linear_solver", run.linear_solver)
     settings = Options(
-        linear_solver=run.linear_solver,
         preconditioner=inner_preconditioner(run),
         ldl_backend=run.options.ldl_backend,
         scaling=False,

@@ -89,6 +89,8 @@ class Run:
         One of an earlier solve, which may serve for the first step from a warm start.
     splits : mapping
         For each Jacobian that still lives, the PDE found in it, by the least width asked for.
+    recording : Point or None
+        The latest iterate's, while the observers are called.
     observers : list of callable
         Each is called with this run after every recorded iterate.
     """
@@ -115,6 +117,8 @@ class Run:
         self.notes: list[str] = []
         self.observers: list[Callable[[Run], None]] = []
         self._latest: Iterate | None = None
+        self.recording: Point | None = None
+        self._searching = False
         self.incumbent = Incumbent(options.tol)
         self.attempts: list[AttemptSummary] = []
         self._attempt: tuple[str, int] | None = ("start", 0)  # its reason and its first step
@@ -244,6 +248,19 @@ class Run:
             self.observers.remove(monitor)
             self._options, self.learner.listener = given, None
 
+    @contextmanager
+    def searching(self) -> Iterator[None]:
+        """Seek only a feasible point meanwhile, so that a lack of progress needs no other cause."""
+        self._searching = True
+        try:
+            yield
+        finally:
+            self._searching = False
+
+    @property
+    def is_searching(self) -> bool:
+        return self._searching
+
     def first_penalty(self, model: Model, default: float) -> float:
         """The scaled mu to start from."""
         chosen = self.options.penalty
@@ -302,8 +319,10 @@ class Run:
         if self.incumbent.best is latest:
             self._solution = point if solved else None
         self.history.append(self._row(latest))
+        self.recording = point
         for observe in self.observers:
             observe(self)
+        self.recording = None
         if not solved:
             if self.has_plunged(UNBOUNDED_OBJECTIVE):
                 raise Halt(Status.UNBOUNDED)

@@ -48,6 +48,19 @@ class AttemptSummary(NamedTuple):
     ending: str
 
 
+class Conflict(NamedTuple):
+    """Constraints that cannot hold together: some rows, and the lower or upper bounds of variables.
+
+    Each is a tuple of indices, with the weightiest first. If the set is `irreducible`, its
+    linearisation has a solution once any one member is dropped.
+    """
+
+    rows: tuple[int, ...]
+    lower: tuple[int, ...]
+    upper: tuple[int, ...]
+    irreducible: bool
+
+
 class Share(NamedTuple):
     """Which of how many MPI ranks holds a result's vectors, and the sizes over all of them."""
 

@@ -14,7 +14,7 @@ from largepen.file_error import harmless
 from largepen.file_input import is_suspect
 from largepen.halt import Status
 from largepen.output.files import FilePath, replacing
-from largepen.output.records import AttemptSummary, Iteration, Share
+from largepen.output.records import AttemptSummary, Conflict, Iteration, Share
 from largepen.problem.evaluator import Evaluations
 from largepen.problem.problem import Problem
 from largepen.problem.semidefinite.matrices import matrix_violation
@@ -169,6 +169,9 @@ def _assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], kind: type)
     values["status"] = Status(header["status"])
     values["evaluations"] = Evaluations(**header["evaluations"])
     values["attempts"] = [AttemptSummary(**each) for each in header.get("attempts", [])]
+    if found := header.get("conflict"):
+        rows, lower, upper = (tuple(found[name]) for name in ("rows", "lower", "upper"))
+        values["conflict"] = Conflict(rows, lower, upper, found["irreducible"])
     values["share"] = Share(**header["share"]) if header.get("share") else None
     if shapes := header.get("matrix_shapes"):
         flat = arrays["matrix_multipliers"].astype(float, casting="equiv")
