@@ -99,6 +99,20 @@ def quasi_newton_steps_that_reach_no_feasible_point(monkeypatch):
     return problem, {}, solved
 
 
+@row("start at an edge")
+def powers_of_variables_left_at_zero(monkeypatch):
+    problem = largepen.Problem(
+        np.sum,
+        np.zeros(30),
+        gradient=np.ones_like,
+        constraints=lambda x: x**1.5,
+        jacobian=lambda x: np.diag(1.5 * x**0.5),
+        hessian=lambda x, y: np.diag(0.75 * y * x**-0.5),
+        c_lower=np.ones(30),
+    )
+    return problem, {}, near(np.ones(30))
+
+
 @row("least violation")
 def a_wrong_verdict_of_infeasibility(monkeypatch):
     def is_far(name, run, point):

@@ -12,6 +12,7 @@ from largepen.methods.incumbent import Iterate
 from largepen.methods.infeasibility import has_objective
 from largepen.methods.run import Run
 from largepen.problem.first_differences import Accuracy
+from largepen.problem.undefined import away_from_edge
 
 TRUSTED_ERROR = 1e-2  # of a point whose multipliers are worth handing over
 RESCUERS = ("exact-penalty", "fletcher")  # they weigh f against c in other ways
@@ -62,6 +63,21 @@ def open_rules(run: Run, reasons: list[str]) -> Iterator[Rule]:
                 options.method == "auto" or not rule.only_auto
             ):
                 yield rule
+
+
+# A start at the edge of a domain
+
+
+def _first_attempt_failed(ending: Ending, history: History) -> bool:
+    return ending.failed and ending.cause is None and len(history.reasons) == 1
+
+
+def _start_inside_the_domain(ending: Ending, history: History) -> Attempt | None:
+    """From the edge, as of x^1.5 at zero, every step may lead out of the domain."""
+    run, note = ending.run, f"{_told(ending)}, from the edge of a domain: it starts again inside"
+    if (point := away_from_edge(run.unscaled, run.derivatives.from_user(history.first.x))) is None:
+        return None
+    return ending.attempt.sequel(run.options.method, run.derivatives.to_user(point.x), note=note)
 
 
 # Whether there is a feasible point
@@ -358,6 +374,7 @@ def _doubts(ending: Ending) -> Doubts:
 RULES = (
     Rule("operators modelled", _is_modelled, _barrier_from_the_same_start, 2, Cause.MODELLED, True),
     Rule("poor scaling", _scaling_is_poor, _rescale_at_the_latest, 5, Cause.POOR_SCALING),
+    Rule("start at an edge", _first_attempt_failed, _start_inside_the_domain, 1),
     Rule("Newton steps", _newton_steps_may_pay, _turn_to_newton_steps, 1, Cause.SLOW, True),
     Rule("least violation", _may_be_infeasible, _minimise_the_violation, 1, Cause.DIVERGING, True),
     Rule("second start", _is_infeasible_locally, _start_a_second_time, 1, None, True),

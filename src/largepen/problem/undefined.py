@@ -129,9 +129,11 @@ def undefined_beside(model: Model, x: Vector) -> Point | None:
     Of two opposite steps, one crosses such an edge. Both stay off the bounds, where a function
     may be singular without harm.
     """
-    step = EDGE * np.maximum(np.abs(x), 1.0) * model.space.random(model.n, seed=0)
-    for side in (step, -step):
-        point = model.evaluate(x + np.clip(side, (model.lower - x) / 2, (model.upper - x) / 2))
+    size, direction = np.abs(x), model.space.random(model.n, seed=0)
+    # Before exp underflows to zero it loses its digits, which stops a method some way short.
+    for length, sign in product((EDGE * np.maximum(size, 1.0), np.sqrt(EDGE) * size), (1, -1)):
+        step = sign * length * direction
+        point = model.evaluate(x + np.clip(step, (model.lower - x) / 2, (model.upper - x) / 2))
         if not (point.smooth if model.problem.has_first_derivatives else point.finite):
             return point
     return None
