@@ -70,16 +70,28 @@ def describe(name: str, node: Definition, level: int) -> Iterator[str]:
             yield from describe(f"{name}.{member.name}", member, level + 1)
 
 
+def gallery() -> Iterator[str]:
+    yield "## gallery"
+    yield from markdown(largepen.gallery.__doc__)
+    for name in largepen.gallery.__all__:
+        yield from describe(f"gallery.{name}", find("gallery", name), 3)
+    for name in largepen.gallery.names():
+        home = largepen.gallery.builder(name).__module__.removeprefix("largepen.")
+        yield from describe(f"gallery.{name}", find(home, name), 3)
+
+
 def page() -> str:
     names = sorted(largepen._HOMES, key=str.lower)
     parts = [
         "# API reference",
         "Every public name of `largepen`. `make docs` writes this page from the docstrings.",
-        textwrap.fill(", ".join(f"[`{name}`](#{name.lower()})" for name in names), 100),
+        textwrap.fill(
+            ", ".join(f"[`{name}`](#{name.lower()})" for name in [*names, "gallery"]), 100
+        ),
     ]
     for name in names:
         parts += describe(name, find(largepen._HOMES[name], name), 2)
-    return "\n\n".join(parts) + "\n"
+    return "\n\n".join([*parts, *gallery()]) + "\n"
 
 
 if __name__ == "__main__":

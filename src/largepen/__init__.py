@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from largepen import moved
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _HOMES = {
     "Diagnosis": "problem.diagnosis",

@@ -4,7 +4,29 @@ from enum import StrEnum
 
 
 class Status(StrEnum):
-    """The outcome of a solve. Each member equals its lower-case name."""
+    """The outcome of a solve. Each member equals its lower-case name.
+
+    Attributes
+    ----------
+    SOLVED
+        The violation and the optimality error are at most `tol`. No other status is a success.
+    INFEASIBLE
+        The violation is at a local minimum above `tol`.
+    UNBOUNDED
+        The objective falls without limit.
+    ITERATION_LIMIT
+        `max_iterations`, `max_outer_iterations` or `max_evaluations` was reached.
+    TIME_LIMIT
+        `time_limit` was reached.
+    STALLED
+        No step makes progress. The message names the cause, if one was found.
+    EVALUATION_ERROR
+        A function is not finite at the start, nor at the points tried near it.
+    INTERRUPTED
+        Ctrl-C was pressed, or the callback asked to stop.
+    SMALL_PROGRESS
+        At a feasible point, the objective has stopped changing by more than `ftol`.
+    """
 
     SOLVED = "solved"
     INFEASIBLE = "infeasible"

@@ -8,7 +8,27 @@ from largepen.arrays import Vector
 
 @dataclass(frozen=True)
 class Iteration:
-    """One row of a solve's history, in the user's units. Counts and seconds are running totals."""
+    """One row of a solve's history, in the user's units. Counts and seconds are running totals.
+
+    Attributes
+    ----------
+    iteration, outer_iteration : int
+        The steps taken, and the subproblems finished. The start is iteration 0.
+    method : str
+        The method that took the step.
+    fun, violation, optimality : float
+        The objective and the first-order errors at the iterate, as in `Result`.
+    penalty : float
+        The penalty parameter mu.
+    cg_iterations : int
+        Steps of CG or GMRES.
+    factorizations, preconditioner_factorizations : int
+        Of the augmented system, and of the matrices that precondition a Krylov method.
+    evaluations : int
+        Calls of the objective.
+    seconds : float
+        Wall-clock time.
+    """
 
     iteration: int
     outer_iteration: int
@@ -21,7 +41,7 @@ class Iteration:
     factorizations: int
     seconds: float
     preconditioner_factorizations: int = field(default=0, kw_only=True)
-    evaluations: int = field(default=0, kw_only=True)  # calls of the objective
+    evaluations: int = field(default=0, kw_only=True)
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,9 @@ Solve = Callable[[Vector], Vector]
 class PDEHints:
     """Structure of a PDE-constrained problem, given as ``Problem(..., pde=PDEHints(...))``.
 
-    A sparse Jacobian needs no hints. One that is an operator needs `states` and a solver.
+    Hints are optional: the PDE is recognised from the entries of the Jacobian, which are recovered
+    by probing if it is a sparse operator. Give `states` and a state solver to use a solver of
+    your own, on MPI ranks, or if the operator is not sparse.
 
     Parameters
     ----------
