@@ -299,3 +299,20 @@ def test_the_pde_is_not_searched_for_again(monkeypatch):
     result = solve(problem)
     monkeypatch.delattr(pde_structure, "find_split")
     assert "multigrid" in sensitivity(problem, result).notes[0]
+
+
+def test_a_result_of_quasi_newton_steps_gets_the_true_hessian():
+    rng = np.random.default_rng(0)
+    factor, weights = rng.normal(size=(120, 120)) / 20, rng.uniform(1, 9, 120)
+    matrix, load = factor.T @ factor + np.diag(weights), rng.normal(size=120)
+    problem = Problem(
+        lambda x: x @ matrix @ x / 2 - load @ x,
+        np.ones(120),
+        gradient=lambda x: matrix @ x - load,
+        lower=0,
+        metric=weights,
+    )
+    result = solve(problem, method="lbfgs")
+    free, expected = result.x > 1e-5, np.zeros(120)
+    expected[free] = -np.linalg.solve(matrix[free][:, free], load[free])
+    assert_close(sensitivity(problem, result).solve(load)[:1], [expected])
