@@ -11,7 +11,6 @@ from largepen.halt import Status
 from largepen.linalg.matrices import SparseMatrix
 from largepen.linalg.probing.budget import most_vectors
 from largepen.linalg.probing.rows import Rows
-from largepen.methods.lbfgs.curvature import Curvature
 from largepen.methods.lbfgs.memory import Memory
 from largepen.methods.lbfgs.search import LineSearch
 from largepen.methods.lbfgs.subproblem import Step, Subproblem
@@ -36,78 +35,89 @@ def solve_by_sqp(run: Run, point: Point, y: Vector | None) -> Status:
     memory, search, jacobian = Memory(run, point), LineSearch(run), rows.jacobian(point)
     y = np.zeros(len(jacobian)) if y is None else rows.gathered(y)
     step = Step(np.zeros(0), y, point.x <= model.lower, point.x >= model.upper)
-    weights, boost, is_new = np.abs(y), 1.0, True
-    residual = point.gradient + y @ jacobian
+    merit, residual, is_new = _L1Penalty(rows, y), point.gradient + y @ jacobian, True
     while True:
-        if is_new:
+        if is_new or len(y):  # new multipliers alone may make a solution
             memory.publish(point, y[rows.own], 0.0, np.zeros(0))
-            if run.record(point, y[rows.own], weights.max(initial=0.0), residual):
+            if run.record(point, y[rows.own], merit.weights.max(initial=0.0), residual):
                 run.end_outer_iteration(solved=True)
                 return Status.SOLVED
-        terms = np.abs(point.gradient) + sum(
-            abs(v * row) for v, row in zip(y, jacobian, strict=True)
-        )
-        pull = point.gradient if space.max_norm(point.gradient) else rows.excess(point) @ jacobian
-        curvature = memory.curvature(point.x, pull, terms)
-        program = _subproblem(point, rows, jacobian, curvature, memory, boost)
+        if search.stalled or not (is_new or len(memory) or merit.may_rise):
+            return Status.INFEASIBLE if merit.lags and not merit.may_rise else Status.STALLED
+        if not is_new:
+            memory.forget()
+        program = _subproblem(point, y, rows, jacobian, memory, merit)
         step = program.solve(step)
-
-        before = np.abs(rows.excess(point))
-        after = np.abs(rows.excess(point, program.times_rows(step.d)))
-        broken = np.abs(step.y) >= PROGRESS * program.price
-        lagging = broken.any() and after @ program.price > PROGRESS * (before @ program.price)
-        boost = min(GROWTH * boost, PRICE_LIMITS[1]) if lagging else boost
-        # Powell's weights, kept above the multipliers so that the violation has a price.
-        weights = np.maximum(np.abs(step.y) / PROGRESS, (weights + np.abs(step.y)) / 2)
-        slope = space.dot(point.gradient, step.d) + weights @ (after - before)
-
-        def merit(at: Point, weights: Vector = weights) -> float:
-            return at.f + float(weights @ np.abs(rows.excess(at)))
-
-        is_new = False
+        slope = space.dot(point.gradient, step.d) + merit.adjust(point, program, step)
+        is_new, y = False, step.y if np.isfinite(step.y).all() else y
+        residual = point.gradient + y @ jacobian
         for trial in search.trials(point, step.d, merit, slope):
             new_jacobian = rows.jacobian(trial)
-            residual = trial.gradient + step.y @ new_jacobian
-            if is_new := space.all_finite(residual, new_jacobian.ravel()):
-                y, change = step.y, residual - point.gradient - step.y @ jacobian
-                memory.learn(trial.x - point.x, change, curvature)
-                point, jacobian = trial, new_jacobian
+            new_residual = trial.gradient + y @ new_jacobian
+            if is_new := space.all_finite(new_residual, new_jacobian.ravel()):
+                memory.learn(trial.x - point.x, new_residual - residual, program.curvature)
+                point, jacobian, residual = trial, new_jacobian, new_residual
                 break
-        del curvature, program  # before the next ones take as much room
-        if is_new and not search.stalled:
-            continue
-        if not is_new and _passes_with(run, point, rows, step.y, jacobian, weights):
-            return Status.SOLVED
-        if search.stalled or not (len(memory) or (lagging and boost < PRICE_LIMITS[1])):
-            stuck = lagging and before.sum() * PROGRESS < after.sum()
-            return Status.INFEASIBLE if stuck and boost >= PRICE_LIMITS[1] else Status.STALLED
-        memory.forget()
+        del program  # before the next one takes as much room
 
 
-def _passes_with(
-    run: Run, point: Point, rows: "_AllRows", y: Vector, jacobian: np.ndarray, weights: Vector
-) -> bool:
-    """Whether a point from which no step leads is a solution, with the subproblem's multipliers."""
-    if not (len(y) and np.isfinite(y).all()):
-        return False
-    return run.record(point, y[rows.own], weights.max(), point.gradient + y @ jacobian)
+class _L1Penalty:
+    """``f + weights . |excess|``, with Powell's weights.
+
+    Attributes
+    ----------
+    boost : float
+        A factor on the subproblem's prices.
+    lags : bool
+        Whether the latest subproblem left rows broken, and their violation nearly as it was.
+    """
+
+    def __init__(self, rows: "_AllRows", y: Vector) -> None:
+        self._rows, self.weights = rows, np.abs(y)
+        self.boost, self.lags = GROWTH, False
+
+    def __call__(self, point: Point) -> float:
+        return point.f + float(self.weights @ np.abs(self._rows.excess(point)))
+
+    @property
+    def may_rise(self) -> bool:
+        """Whether higher prices are worth a try."""
+        return self.lags and self.boost < PRICE_LIMITS[1]
+
+    def adjust(self, point: Point, program: Subproblem, step: Step) -> float:
+        """Make the step a descent direction. Returns the change of the term that it predicts."""
+        before = np.abs(self._rows.excess(point))
+        after = np.abs(self._rows.excess(point, program.times_rows(step.d)))
+        sizes, price = np.abs(step.y), program.price
+        broken = sizes >= PROGRESS * price
+        self.lags = broken.any() and after @ price > PROGRESS * (before @ price)
+        self.boost *= GROWTH if self.may_rise else 1.0
+        if np.isfinite(sizes).all():
+            self.weights = np.clip((self.weights + sizes) / 2, sizes / PROGRESS, price)
+        return float(self.weights @ (after - before))
 
 
 def _subproblem(
     point: Point,
+    y: Vector,
     rows: "_AllRows",
     jacobian: np.ndarray,
-    curvature: Curvature,
     memory: Memory,
-    boost: float,
+    merit: _L1Penalty,
 ) -> Subproblem:
-    """A row's price is well above the multiplier that would balance g, or remove its violation."""
-    space, gradient, c = point.model.space, point.gradient, rows.gathered(point.c)
+    """A row's price is well above the multiplier that would balance g and the other rows."""
+    space, gradient, excess = point.model.space, point.gradient, rows.excess(point)
+    terms = np.abs(gradient)
+    for multiplier, row in zip(y, jacobian, strict=True):
+        terms += np.abs(multiplier * row)
+    pull = gradient if space.max_norm(gradient) else excess @ jacobian
+    curvature = memory.curvature(point.x, pull, terms)
     reciprocal = ~point.model.fixed / curvature.diagonal
     give = space.total(np.array([row**2 @ reciprocal for row in jacobian]))
-    give = np.where(give > 0, give, 1.0)
-    balance = np.sqrt(space.dot(gradient**2, reciprocal) / give)
-    price = np.clip(GROWTH * boost * (balance + np.abs(rows.excess(point)) / give), *PRICE_LIMITS)
+    norms = np.sqrt(np.where(give > 0, give, np.inf))
+    force = np.sqrt(space.dot(gradient**2, reciprocal)) + np.linalg.norm(excess / norms)
+    price = np.clip(np.maximum(merit.boost * force / norms, merit.weights), *PRICE_LIMITS)
+    c, give = rows.gathered(point.c), np.where(give > 0, give, 1.0)
     box, ranges = memory.limits(point.x), (rows.lower - c, rows.upper - c)
     return Subproblem(space, gradient, curvature, *box, jacobian, *ranges, price, give)
 

@@ -48,12 +48,12 @@ class Subproblem:
 
     def solve(self, guess: Step) -> Step:
         """Starts from the face of the `guess`, whose d is not used."""
-        if (step := self._by_faces(guess)) is not None:
+        if (step := self._by_faces(guess, MOST_FACES)) is not None:
             return step
         interior = _Interior(self).solve()
-        return self._by_faces(interior) or interior
+        return self._by_faces(interior, 2) or interior
 
-    def _by_faces(self, guess: Step) -> Step | None:
+    def _by_faces(self, guess: Step, most: int) -> Step | None:
         space, price = self.space, self.price
         fixed, equality = self.lower == self.upper, self.row_lower == self.row_upper
         low, high = guess.low & (self.lower > -np.inf), guess.high & (self.upper < np.inf)
@@ -61,7 +61,7 @@ class Subproblem:
         side = np.where(equality & (y == 0), 1.0, np.sign(y))
         side[np.isinf(np.where(side > 0, self.row_upper, self.row_lower))] = 0.0
         broken = np.zeros(len(y), bool)
-        for _ in range(MOST_FACES):
+        for _ in range(most):
             space.poll()
             held, active = low | high | fixed, (side != 0) & ~broken
             d = np.where(low | fixed, self.lower, np.where(high, self.upper, 0.0))
