@@ -7,6 +7,7 @@ import lzma
 import tracemalloc
 import zipfile
 
+import fuzz_readers
 import numpy as np
 import pytest
 from nl_support import HS71, nl_file
@@ -158,3 +159,9 @@ def test_a_rank_that_runs_the_command_by_itself_prints(command, words, monkeypat
     assert code == 0 and text
     code, text = command("a.nl", b"?", *words)
     assert code == 2 and "not an .nl file" in text
+
+
+@pytest.mark.parametrize("kind", fuzz_readers.READERS)
+def test_damage_draws_only_the_readers_own_error(kind, tmp_path):
+    _, accepted, faults = fuzz_readers.fuzz(kind, tmp_path, 0, lambda count: count == 100)
+    assert 0 < accepted < 90 and not faults
