@@ -25,7 +25,7 @@ FENICSX = OMP_NUM_THREADS=1 UCX_TLS=self,sm PATH="$(abspath $(FENICSX_ENV))/bin:
 
 .DEFAULT_GOAL := demo
 .PHONY: demo test test-rounding test-minimum test-released-manual lint docs bench
-.PHONY: test-fenicsx bench-fenicsx
+.PHONY: test-clients test-fenicsx bench-fenicsx
 
 demo: $(VENV)/core-installed
 	$(BIN)/largepen solve control3d -p k=50
@@ -42,6 +42,16 @@ test-rounding: $(VENV)/test-installed
 # A short suite on the oldest versions that pyproject.toml allows.
 test-minimum: $(VENV)-minimum/installed
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(VENV)-minimum/bin/python -m pytest -q $(SHORT_SUITE)
+
+# Programs that name Ipopt, run unchanged on real libraries, in a venv that has no cyipopt.
+CLIENTS = idaes-pse==2.13.0 do-mpc==5.1.2 aerosandbox==4.2.10 cvxpy==1.9.4
+test-clients: $(VENV)-clients/installed
+	TEST_CLIENTS=1 OMP_NUM_THREADS=1 $(VENV)-clients/bin/python -m pytest -q tests/clients
+
+$(VENV)-clients/installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)-clients
+	$(VENV)-clients/bin/python -m pip install -q --no-compile -e . pytest $(CLIENTS)
+	touch $@
 
 # The examples of the first release's manual, from git's history, on today's code.
 test-released-manual: $(VENV)/test-installed

@@ -213,3 +213,9 @@ def test_bound_push_and_mu_init_shape_the_start():
     assert iterates(bound_push=0.25)[0] == pytest.approx([1.25, -0.25])
     assert iterates(bound_push=0.25, bound_frac=1e-3)[0] == pytest.approx([1.001, -0.001])
     assert abs(iterates(mu_init=1e-9)[1] - usual[1]).max() > 1e-6
+
+
+@every_interface
+def test_a_loose_tol_does_not_loosen_the_constraints(solve):
+    result = solve({"tol": 0.5})
+    assert result.success and result.violation <= 1e-4

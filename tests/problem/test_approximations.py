@@ -5,7 +5,9 @@ from collections import Counter
 import numpy as np
 import pytest
 from planted import BIG, DERIVATIVES, FUNCTIONS, LARGE, SMALL, every_method, planted
+from scipy.optimize import rosen, rosen_der
 
+import largepen
 from largepen.linalg.space import Space
 from largepen.problem.quasi_newton import LimitedMemory
 
@@ -168,3 +170,11 @@ def test_a_large_operator_is_only_ever_applied(options):
     result = products.solve(**options)
     case.check(result)
     assert len(units) < LARGE / 2 and result.factorizations == 0 < result.cg_iterations
+
+
+@pytest.mark.parametrize("offset", [1e5, 1e7, 1e9])
+def test_values_that_round_alike_prove_no_solution(offset):
+    result = largepen.solve(largepen.Problem(lambda x: offset + 1e4 * rosen(x), [-1.2, 1.0]))
+    told = any("rounding limits the differences" in note for note in result.notes)
+    assert result.success and result.optimality > 0
+    assert told or abs(1e4 * rosen_der(result.x)).max() <= 1e-5

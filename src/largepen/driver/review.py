@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from largepen.driver.doubts import Doubts
 from largepen.driver.rescaling import LEEWAY, Origin, stricter_scaling
 from largepen.methods.run import Run
@@ -48,6 +50,8 @@ def review_solution(run: Run, scaled: Model, origin: Origin) -> Review:
         if not _agrees(run, point, scaled, accuracy, optimality):
             run.incumbent.rejudge(optimality=optimality)
             return Review(False, accuracy)
+        if best.errors.optimality == 0:
+            run.incumbent.rejudge(optimality=min(optimality, run.options.tol))
     if not run.options.scaling:
         return Review()
     doubts = Doubts(run, point, best.y, origin.fun)  # before the differences move on
@@ -55,14 +59,19 @@ def review_solution(run: Run, scaled: Model, origin: Origin) -> Review:
 
 
 def _second_opinion(run: Run, point: Point) -> float:
-    """The optimality error by other differences, which the point keeps."""
+    """The optimality error by other differences, which the point keeps.
+
+    Values that round alike give a slope of 0, which counts as the largest that they could hide.
+    """
     best, differences = run.best, run.evaluator.differences
     assert best is not None and differences is not None
     run.evaluator.doubt_independence()
     point.release()
     with differences.second_opinion():
         residual = point.lagrangian_gradient(best.y)
-    return kkt_errors(point, best.y, residual).optimality
+    _, errors = differences.steps_and_errors(run.derivatives.to_user(point.x), best.y)
+    hidden = np.copysign(run.derivatives.to_user(errors), residual)
+    return kkt_errors(point, best.y, np.where(residual == 0, hidden, residual)).optimality
 
 
 def _agrees(run: Run, point: Point, scaled: Model, accuracy: Accuracy, optimality: float) -> bool:
@@ -79,7 +88,5 @@ def _agrees(run: Run, point: Point, scaled: Model, accuracy: Accuracy, optimalit
         return False
     there, y = scaled.adopt(point), scaled.scaled_multipliers(best.y)
     if agrees := kkt_errors(there, y, there.lagrangian_gradient(y)).scaled <= tol:
-        run.note(
-            f"rounding limits the differences: another step put optimality at {optimality:.0e}"
-        )
+        run.note(f"rounding limits the differences: optimality may be as large as {optimality:.0e}")
     return agrees

@@ -37,6 +37,7 @@ OURS = frozenset(field.name for field in fields(Options))
 RENAMED = {"max_iter": "max_iterations", "mu_init": "barrier_parameter"}
 PATHS = ("checkpoint", "option_file_name", "output_file")
 TRUTHS = {"yes": True, "true": True, "no": False, "false": False}
+CONSTR_VIOL_TOL = 1e-4  # Ipopt's default, which holds whatever tol is
 DIFFERENCES = "finite-difference-values"
 
 #: Options that have no counterpart, and the values at which Ipopt would accept another answer.
@@ -188,7 +189,7 @@ class IpoptOptions:
 
     def _tolerances(self) -> dict[str, Any]:
         tol = self._number("tol", Options.tol)
-        return {"tol": min(tol, self._number("constr_viol_tol", tol))}
+        return {"tol": min(tol, self._number("constr_viol_tol", CONSTR_VIOL_TOL))}
 
     def _time_limit(self) -> dict[str, Any]:
         wall, *others = (
