@@ -181,6 +181,35 @@ def test_a_constraint_given_by_its_actions(tape, refuses):
     assert largepen.solve(problem).x == pytest.approx([1, 0.5], abs=1e-5)
 
 
+def test_others_may_use_the_same_tape():
+    a = AdjFloat(1.0)
+    control, square = Control(a), a * a
+    functional, row = (pyadjoint.ReducedFunctional(v, control) for v in (square * square, square))
+
+    class AtLeastFour(pyadjoint.InequalityConstraint):
+        def function(self, m):
+            return [row(m[0]) - 4]
+
+        def jacobian(self, m):
+            return [[row.derivative()]]
+
+        def output_workspace(self):
+            return np.zeros(1)
+
+        def hessian_action(self, m, dm, dp, result):
+            row.derivative()
+
+    problem = largepen.from_pyadjoint(functional, lower=0, constraints=AtLeastFour())
+    assert [(problem.hessian([2], [0]) @ [1])[0] for _ in range(2)] == pytest.approx([48, 48])
+
+    problem = largepen.from_pyadjoint(
+        pyadjoint.ReducedFunctional(square * square - 32 * a, control)
+    )
+    result = largepen.solve(problem)
+    functional(5.0)
+    assert largepen.sensitivity(problem, result).solve(1.0)[0] == pytest.approx(-1 / 48)
+
+
 @pytest.mark.parametrize("sign", [1, -1])
 def test_the_solver_class(sign):
     from pyadjoint.optimization.optimization_problem import MaximizationProblem

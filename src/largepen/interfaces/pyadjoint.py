@@ -130,15 +130,15 @@ class PyadjointProblem(Problem):
         self._tape = tape = _Tape(functional, controls, box, sense)
         self.sense, self._world, n = sense, controls.comm, len(start)
         rank, ranks = (0, 1) if self._world is None else (self._world.rank, self._world.size)
-        own, own_rows = (
-            slice(n * rank // ranks, n * (rank + 1) // ranks),
-            slice(0 if rank else None),
-        )
+        own = slice(n * rank // ranks, n * (rank + 1) // ranks)
+        own_rows = slice(0 if rank else None)
         ends = np.cumsum([len(each.upper) for each in rows], dtype=int)[:-1]
 
         def hessian_product(x: Vector, y: Vector, v: Vector) -> Vector:
+            # A constraint may have left its own adjoint on the same tape.
+            product = tape.hessian_product(x, v, fresh_adjoint=bool(rows))
             terms = map(lambda c, w: c.hessian_product(x, w, v), rows, np.split(y, ends))
-            return sum(terms, tape.hessian_product(x, v))
+            return sum(terms, product)
 
         def jacobian(x: Vector) -> Any:
             blocks = self._of_whole(lambda x: [each.jacobian(x) for each in rows])(x)
@@ -235,7 +235,9 @@ class _Tape:
             self._gradient = self._sense * flat(self.functional.derivative(apply_riesz=False))
         return self._gradient.copy()
 
-    def hessian_product(self, x: Vector, v: Vector) -> Vector:
+    def hessian_product(self, x: Vector, v: Vector, fresh_adjoint: bool) -> Vector:
+        if fresh_adjoint:
+            self._gradient = None
         self.gradient(x)  # the second-order adjoint needs the first
         try:
             return self._sense * flat(self.functional.hessian(self._objects(v), apply_riesz=False))

@@ -182,15 +182,13 @@ class TorchProblem(Problem):
 
     def _values(self, x: Any) -> tuple[Any, Any]:
         def both(argument: Any) -> list[Any]:
-            return [each and each(argument, *self._parameters) for each in self._functions]
+            return [None if f is None else f(argument, *self._parameters) for f in self._functions]
 
         if (module := self._module) is None:
             f, c = both(self._shaped(x.clone())["x"])
         else:
             fixed = {
-                name: each.detach().to(
-                    torch.float64 if each.is_floating_point() else None, copy=True
-                )
+                name: (each.double() if each.is_floating_point() else each).detach().clone()
                 for name, each in (*module.named_parameters(), *module.named_buffers())
                 if name not in self._likes
             }

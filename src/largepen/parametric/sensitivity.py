@@ -94,6 +94,7 @@ class Sensitivity:
     """
 
     def __init__(self, problem: Problem, result: Result, options: Options) -> None:
+        problem.refresh()
         self._problem, self._result = problem, result
         self._p = copy(getattr(problem, "p", None))  # a CasADi model's, as they were at the solve
         space = Space()
