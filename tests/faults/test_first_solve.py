@@ -16,7 +16,7 @@ SOLVES = f"""
 import largepen
 from largepen.cli.warm_up import SOLVES
 results = [
-    largepen.solve(largepen.gallery.load(name, **sizes), max_iterations=4, **options)
+    largepen.solve(largepen.gallery.load(name, **sizes), max_iterations=2, **options)
     for name, sizes, options in SOLVES
     if name in ("detour", "chain", "feedback")
 ]

@@ -8,6 +8,7 @@ import numpy as np
 
 from largepen.arrays import Vector
 from largepen.linalg.matrices import Matrix, Operator, SparseMatrix
+from largepen.linalg.probing.dense import entries_of
 from largepen.linalg.space import local_dot
 from largepen.problem.approximation import SMALL_SIZE, HessianApproximation, Slopes
 from largepen.problem.evaluator import Evaluator
@@ -148,13 +149,10 @@ class Derivatives:
         if isinstance(matrix, SparseMatrix):
             return matrix
         self.operators.add(name)
-        m, n = matrix.shape
+        m = matrix.shape[0]
         if not self.probes or self.space.distributed or not (self.small or m <= FEW_ROWS):
             return matrix
-        if m < n:
-            dense = np.reshape(list(matrix.transpose().dot_each(np.eye(m))), (m, n))
-        else:
-            dense = np.array(list(matrix.dot_each(np.eye(n)))).T
+        dense = entries_of(matrix)
         if self.small:
             return self.evaluator.stored(
                 name, (dense + dense.T) / 2 if name == "hessian" else dense

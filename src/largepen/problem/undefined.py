@@ -85,10 +85,11 @@ def faults(point: Point) -> Iterator[Fault]:
         yield Fault(point, "objective", None)
     if not space.all_finite(point.c):
         yield Fault(point, "constraints", ~np.isfinite(point.c))
-    if point.finite:
-        if not space.all_finite(point.gradient):
+    if point.finite and not point.smooth:
+        if in_gradient := not space.all_finite(point.gradient):
             yield Fault(point, "gradient", None)
-        if space.count(rows := ~np.isfinite(point.jacobian.dot(np.ones(len(point.x))))):
+        rows = ~np.isfinite(point.jacobian.dot(np.ones(len(point.x))))
+        if space.count(rows) or not in_gradient:  # an operator need not fail a second time
             yield Fault(point, "jacobian", rows)
 
 
