@@ -99,6 +99,10 @@ def predict_face(
         gap = iterates.duality_gap()
         if not gap > -GAP_SHARE * iterates.move.value:
             break
+        if step < MIN_CENTRING and gap < iterates.move.value:
+            # The move is at least this far above the minimum. With a smaller gap, every step jams.
+            iterates.forces *= iterates.move.value / gap
+            gap = iterates.move.value
         target = max((1 - step) ** 2, MIN_CENTRING) * gap / count
         step, shift = shifts.climb(partial(iterates.advance, solver, target), shift)
     n, d, (low, high) = iterates.n, iterates.move.d, iterates.closing
