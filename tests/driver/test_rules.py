@@ -6,12 +6,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.sparse
 from support import as_operators
 
 import largepen
 from largepen import gallery
 from largepen.driver import rules, supervisor
 from largepen.halt import Halt, Status
+from largepen.methods import linear_solvers
 
 CASES = {}
 
@@ -66,6 +68,35 @@ def far_circle():
         jacobian=lambda x: 2 * x,
         hessian=lambda x, y: 2 * y[0] * np.eye(2),
     )
+
+
+def scattered_program(curvature, x0, monkeypatch):
+    """A quadratic in a box, whose couplings fill the factors. Here each flop counts for much."""
+    monkeypatch.setattr(linear_solvers, "FLOPS_PER_PRODUCT_ENTRY", 0.1)
+    n = len(x0)
+    couplings = scipy.sparse.random_array((n, n), density=3 / n, rng=np.random.default_rng(0))
+    hessian = scipy.sparse.csr_array(couplings + couplings.T + scipy.sparse.diags_array(curvature))
+    return largepen.Problem(
+        lambda x: x @ (hessian @ x) / 2,
+        x0,
+        gradient=lambda x: hessian @ x,
+        hessian=lambda x, y: hessian,
+        lower=-1,
+        upper=1,
+    )
+
+
+@row("expensive factors")
+def a_program_that_cg_solves_in_a_few_steps(monkeypatch):
+    problem = scattered_program(np.tile([-20.0, 20], 200), np.full(400, 0.5), monkeypatch)
+    return problem, {}, lambda result: result.success and result.factorizations == 0
+
+
+@row("factors after all")
+def a_saddle_point_at_which_projected_gradients_stop(monkeypatch):
+    problem = scattered_program(np.tile([-20.0, 20], 200), np.zeros(400), monkeypatch)
+    problem.lower[1] = -0.5  # so that the barrier has a step to take
+    return problem, {}, lambda result: result.success and result.fun < -1000
 
 
 @row("operators modelled")

@@ -42,10 +42,10 @@ class Attempt:
         start decides the scale.
     point : Point or None
         The start, if it has been evaluated and scaled already.
-    tighten : float
-        A factor on `tol`.
-    last_step : float
-        At which an attempt that may well be in vain is given up.
+    options : dict
+        Those of the solve that it changes, such as `tol`.
+    last_step, cg_steps : float
+        At which, or after how many of which, an attempt that may well be in vain is given up.
     steps : callable or None
         To run in place of the method.
     note : str
@@ -62,8 +62,9 @@ class Attempt:
     roughness: Roughness | None = None
     factors: tuple[float, Vector] | None = None
     point: Point | None = None
-    tighten: float = 1.0
+    options: dict[str, Any] = field(default_factory=dict)
     last_step: float = math.inf
+    cg_steps: float = math.inf
     steps: Method | None = None
     note: str = ""
     reason: str = "start"
@@ -84,6 +85,7 @@ class Cause(StrEnum):
     POOR_UPDATES = "slow updates"
     POOR_SCALING = "poor scaling"
     DIVERGING = "multipliers diverge"
+    EXPENSIVE = "expensive factors"
     MODELLED = "operators modelled"
 
 
@@ -103,7 +105,7 @@ class Ending:
         The scale of f and of the rows that it used.
     review : Review or None
         Set if it reached a solution.
-    evidence : Roughness, Units or None
+    evidence : Roughness, Units, float or None
         What the monitor found.
     """
 
@@ -115,7 +117,7 @@ class Ending:
     gained: bool
     factors: tuple[float, Vector]
     review: Review | None = None
-    evidence: Roughness | Units | None = None
+    evidence: Roughness | Units | float | None = None
 
     @property
     def failed(self) -> bool:

@@ -1,6 +1,7 @@
 """The one watcher that stops an attempt: when it is too slow, or crawls for a known reason."""
 
 from collections.abc import Container
+from functools import partial
 
 from largepen.arrays import Mask
 from largepen.driver.attempt import FIRST_PATIENCE, Attempt, Cause
@@ -13,13 +14,14 @@ from largepen.problem.model import Point
 from largepen.stalling import HALF, Stall
 
 FIRST_LOOK = 15  # steps without halving the error before a cause is sought; doubled each time
+LEAST_TRIAL = 1000  # steps of CG: in fewer, the matrix-free method stands little chance
 CURVED_PATIENCE = 60  # steps without halving the violation, before nonlinear rows are suspected
 
 
 class Interruption(BaseException):
     """Ends an attempt from any depth. It is no Halt, which a nested solve would answer itself."""
 
-    def __init__(self, cause: Cause, evidence: Roughness | Units | None = None) -> None:
+    def __init__(self, cause: Cause, evidence: Roughness | Units | float | None = None) -> None:
         self.cause, self.evidence = cause, evidence
 
 
@@ -42,6 +44,8 @@ class Monitor:
         self._progress = Stall(FIRST_PATIENCE // 2 if exact else FIRST_LOOK, HALF)
         if attempt.method == "auto" and Cause.MODELLED in answered:
             run.learner.listener = lambda: self._reconsider(run, start)
+        if attempt.method == "auto" and Cause.EXPENSIVE in answered and not run.history:
+            run.before_factorising = partial(_weigh_factorisation, run)
 
     def __call__(self, run: Run) -> None:
         latest, tol = run.latest, run.options.tol
@@ -57,9 +61,9 @@ class Monitor:
             raise Interruption(Cause.SLOW)
         if error <= tol:
             return
-        if run.iterations > self._attempt.last_step:
+        if run.iterations > self._attempt.last_step or run.work.is_out_of_cg_steps:
             raise Interruption(Cause.OUT_OF_STEPS)
-        if self._solved or run.is_searching or run.method == "lbfgs":
+        if self._solved or run.is_searching or self._attempt.steps or run.method == "lbfgs":
             return
         if Cause.DIVERGING in self._answered and self._points_to_infeasibility(run):
             raise Interruption(Cause.DIVERGING)
@@ -101,3 +105,11 @@ class Monitor:
         run.learner.listener = None
         if choose_method(run, start)[0] == "barrier":
             raise Interruption(Cause.MODELLED)
+
+
+def _weigh_factorisation(run: Run, cg_steps: float) -> None:
+    """The trial gets the work of two. A warm start from factors needs hardly more itself."""
+    earlier, free = run.options.warm_start, run.options.preconditioner_name == "auto"
+    cold = earlier is None or earlier.linear_solver != "ldl"
+    if run.method == "barrier" and free and cold and 2 * cg_steps >= LEAST_TRIAL:
+        raise Interruption(Cause.EXPENSIVE, 2 * cg_steps)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from largepen.driver import matrix_free
 from largepen.driver.attempt import Attempt, Cause, Ending, History
 from largepen.driver.doubts import Doubts
 from largepen.driver.units import Units, better_units_at, can_rescale, with_units_times
@@ -111,6 +112,30 @@ def _twice_the_steps(run: Run) -> int:
 
 
 # Another method
+
+
+def _factors_are_expensive(ending: Ending, history: History) -> bool:
+    return ending.cause is Cause.EXPENSIVE
+
+
+def _try_products_first(ending: Ending, history: History) -> Attempt:
+    cg_steps = ending.evidence
+    assert isinstance(cg_steps, float)
+    note = f"bcl with cg gets {cg_steps:,.0f} CG steps first, the work of two factorisations"
+    changes: dict[str, Any] = {
+        "options": matrix_free.OPTIONS,
+        "steps": matrix_free.try_without_factors,
+    }
+    return replace(ending.attempt, method="bcl", cg_steps=cg_steps, note=note, **changes)
+
+
+def _products_fell_short(ending: Ending, history: History) -> bool:
+    failed = ending.halt.status in (Status.STALLED, Status.INFEASIBLE)
+    return failed and ending.attempt.steps is matrix_free.try_without_factors
+
+
+def _factorise_after_all(ending: Ending, history: History) -> Attempt:
+    return history.first
 
 
 def _is_modelled(ending: Ending, history: History) -> bool:
@@ -339,7 +364,8 @@ def _has_traces(ending: Ending, history: History) -> bool:
 def _resume_to_a_finer_tolerance(ending: Ending, history: History) -> Attempt:
     """The other variables must move too. A barrier brings tiny ones down without a jump."""
     note = "barrier goes on to a finer tolerance, as some tiny variables are in doubt"
-    return replace(_resume_in_doubt(ending), method="barrier", tighten=FINER, note=note)
+    finer = {"tol": FINER * ending.run.options.tol}
+    return replace(_resume_in_doubt(ending), method="barrier", options=finer, note=note)
 
 
 def _has_doubts(ending: Ending, history: History) -> bool:
@@ -372,6 +398,10 @@ def _doubts(ending: Ending) -> Doubts:
 
 
 RULES = (
+    Rule(
+        "expensive factors", _factors_are_expensive, _try_products_first, 1, Cause.EXPENSIVE, True
+    ),
+    Rule("factors after all", _products_fell_short, _factorise_after_all, 1, None, True),
     Rule("operators modelled", _is_modelled, _barrier_from_the_same_start, 2, Cause.MODELLED, True),
     Rule("poor scaling", _scaling_is_poor, _rescale_at_the_latest, 5, Cause.POOR_SCALING),
     Rule("start at an edge", _first_attempt_failed, _start_inside_the_domain, 1),

@@ -56,7 +56,7 @@ def _carry_out(
     rules = open_rules(run, [*history.reasons, attempt.reason])
     monitor.begin(run, attempt, start, {rule.answers for rule in rules}, history.solved)
     try:
-        with run.watched_by(monitor, attempt.tighten):
+        with run.watched_by(monitor, attempt.options, attempt.cg_steps):
             halt = Halt(_run_steps(run, attempt, start, y))
     except Interruption as stop:
         halt, cause, evidence = Halt(Status.STALLED), stop.cause, stop.evidence

@@ -10,6 +10,7 @@ with ``D >= 0`` and ``E > 0``. ``D[j] = inf`` holds variable j (``dx[j] = 0``), 
 ``H + D + J^T E^-1 J`` is positive definite, that is, when its inertia is (n, m, 0).
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -25,8 +26,13 @@ class Work:
     factorizations: int = 0  # of the augmented system itself
     preconditioner_factorizations: int = 0
     complete_factors: bool = False  # whether some preconditioner's factors dropped no entry
+    most_cg_iterations: float = math.inf  # at which every run of CG stops
     plan: Any = None  # which spares the next system of that pattern its analysis
     split: Any = None  # the states and equations of the PDE that multigrid last worked on
+
+    @property
+    def is_out_of_cg_steps(self) -> bool:
+        return self.cg_iterations >= self.most_cg_iterations
 
 
 class NotConvex(Exception):

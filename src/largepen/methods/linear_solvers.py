@@ -23,6 +23,7 @@ AFFORDABLE_FLOPS = 2e11  # of one factorisation
 RESCUE_FLOPS = 2e12  # of one factorisation, where multigrid has failed
 WIDEST_GRID = 4000  # the factors of a wider grid are not worth even an estimate
 FLOPS_PER_ENTRY = 600.0  # a multigrid step takes as long as this many, for each entry of J
+FLOPS_PER_PRODUCT_ENTRY = 20.0  # and a step of plain CG, for each entry of H and J
 FACTORISATIONS = 10  # of a short solve
 SEPARATION_STEPS = 1000  # of CG cost about as much as finding and using a dense H's sparse part
 MOST_STEPS = 600  # of one multigrid solve
@@ -52,6 +53,8 @@ def _direct_solver(run: Run, point: Point, hessian: Matrix) -> DirectSolver | No
     solver = DirectSolver(run.work, point.model.fixed, options.ldl_backend)
     if options.linear_solver == "auto":
         fill = solver.estimate(hessian, jacobian)
+        if run.before_factorising is not None:
+            run.before_factorising(_in_cg_steps(fill, hessian, jacobian))
         if not _affordable(fill, AFFORDABLE_FLOPS):
             run.note(f"cg: the factors would hold {fill.nonzeros:,} entries")
             return None
@@ -208,6 +211,14 @@ def _condensed_solver(run: Run) -> CondensedSolver:
 
 def _stored(*matrices: Matrix) -> bool:
     return all(isinstance(matrix, SparseMatrix) for matrix in matrices)
+
+
+def _in_cg_steps(fill: Fill, *matrices: Matrix) -> float:
+    """How many steps of CG, with a diagonal preconditioner, take as long as a factorisation."""
+    entries = sum(
+        len(each.data) + each.shape[1] for each in matrices if isinstance(each, SparseMatrix)
+    )
+    return min(fill.flops, AFFORDABLE_FLOPS) / (FLOPS_PER_PRODUCT_ENTRY * entries)
 
 
 def _affordable(fill: Fill, flops: float) -> bool:

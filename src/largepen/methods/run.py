@@ -1,7 +1,8 @@
 """One solve's bookkeeping: the stopping test, the limits, the history and the derivatives."""
 
+import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
@@ -91,6 +92,8 @@ class Run:
         For each Jacobian that still lives, the PDE found in it, by the least width asked for.
     recording : Point or None
         The latest iterate's, while the observers are called.
+    before_factorising : callable or None
+        Is told the cost of a factorisation, in steps of CG, once the pattern has been analysed.
     observers : list of callable
         Each is called with this run after every recorded iterate.
     """
@@ -118,6 +121,7 @@ class Run:
         self.observers: list[Callable[[Run], None]] = []
         self._latest: Iterate | None = None
         self.recording: Point | None = None
+        self.before_factorising: Callable[[float], None] | None = None
         self._searching = False
         self.incumbent = Incumbent(options.tol)
         self.attempts: list[AttemptSummary] = []
@@ -236,17 +240,20 @@ class Run:
         self._options = replace(self._options, tol=tol)
 
     @contextmanager
-    def watched_by(self, monitor: Callable[["Run"], None], tighten: float) -> Iterator[None]:
-        """Show the monitor each iterate meanwhile, and multiply `tol` by `tighten`."""
+    def watched_by(
+        self, monitor: Callable[["Run"], None], options: Mapping[str, Any], cg_steps: float
+    ) -> Iterator[None]:
+        """Meanwhile show the monitor each iterate, change those options, and limit CG."""
         given = self._options
-        if tighten < 1:
-            self.tighten(tighten * given.tol)
+        self._options = replace(given, **options) if options else given
+        self.work.most_cg_iterations = self.work.cg_iterations + cg_steps
         self.observers.append(monitor)
         try:
             yield
         finally:
             self.observers.remove(monitor)
-            self._options, self.learner.listener = given, None
+            self._options, self.work.most_cg_iterations = given, math.inf
+            self.learner.listener = self.before_factorising = None
 
     @contextmanager
     def searching(self) -> Iterator[None]:

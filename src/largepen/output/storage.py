@@ -170,8 +170,8 @@ def _assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], kind: type)
     values["evaluations"] = Evaluations(**header["evaluations"])
     values["attempts"] = [AttemptSummary(**each) for each in header.get("attempts", [])]
     if found := header.get("conflict"):
-        rows, lower, upper = (tuple(found[name]) for name in ("rows", "lower", "upper"))
-        values["conflict"] = Conflict(rows, lower, upper, found["irreducible"])
+        members, lower, upper = (tuple(found[name]) for name in ("rows", "lower", "upper"))
+        values["conflict"] = Conflict(members, lower, upper, found["irreducible"])
     values["share"] = Share(**header["share"]) if header.get("share") else None
     if shapes := header.get("matrix_shapes"):
         flat = arrays["matrix_multipliers"].astype(float, casting="equiv")

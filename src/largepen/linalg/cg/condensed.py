@@ -97,6 +97,7 @@ class CondensedSolver(MayTruncate):
             limit = REFINING_STEPS
         else:
             limit = min(max(STEPS_PER_VARIABLE * self._size, STEP_LIMITS[0]), STEP_LIMITS[1])
+        limit = int(min(limit, self._work.most_cg_iterations - self._work.cg_iterations))
         tolerance = max(tolerance * self._deflation(rx, ry, rhs), MIN_TOLERANCE)
         dx, exit_ = conjugate_gradients(
             matrix,
