@@ -1,5 +1,6 @@
-"""Run largepen, Ipopt, Uno, POUNCE and trust-constr side by side, on SIF files or the gallery.
+"""Run largepen, Ipopt, Uno, POUNCE and trust-constr side by side, on problem files or the gallery.
 
+A folder holds SIF files, .nl files, or MATPOWER cases (.m or .m.gz), which need Pyomo.
 All are judged by the test in optimality.py, whatever they claim. Writes results.jsonl, table.md
 and profile.svg (a Dolan-More performance profile). Needs: pip install '.[bench,peers]'
 """
@@ -7,12 +8,14 @@ and profile.svg (a Dolan-More performance profile). Needs: pip install '.[bench,
 import argparse
 import json
 import multiprocessing
+import tempfile
 from dataclasses import asdict, dataclass
 from importlib.util import find_spec
 from multiprocessing.connection import Connection
 from pathlib import Path
 
 from comparison_report import Outcome, draw_profile, problem_table, summary_table
+from cutest import large_set
 from optimality import TOLERANCE, kkt_errors
 from peers import MODULES, SOLVERS
 
@@ -22,26 +25,43 @@ ROOT = Path(__file__).resolve().parent.parent
 DEFAULT_SOLVERS = ["largepen", "ipopt", "trust-constr"]
 OVERRUN = 1.5  # times the limit, after which a run has failed
 GRACE_SECONDS = 30.0  # for reading and compiling, before a silent worker is killed
+PATTERNS = ("*.[Ss][Ii][Ff]", "*.nl", "*.m", "*.m.gz")
 REPEAT_SECONDS = 5.0  # a slower run is not worth repeating
 
 
 @dataclass
 class Case:
-    """A SIF file or a gallery problem's name, and the values of its parameters."""
+    """A file or a gallery problem's name, and the values of its parameters."""
 
     path: Path
     params: dict
 
+    @property
+    def name(self) -> str:
+        return Path(self.path.name.removesuffix(".gz")).stem
+
     def load(self) -> largepen.Problem:
+        if self.path.name.endswith((".m", ".m.gz")):
+            from pyomo_models import power_flow
+
+            with tempfile.TemporaryDirectory() as folder:
+                power_flow(self.path).write(f"{folder}/case.nl")
+                return largepen.read_nl(f"{folder}/case.nl")
+        if self.path.suffix == ".nl":
+            return largepen.read_nl(self.path)
         if self.path.suffix:
             return largepen.read_sif(self.path, params=self.params)
         return largepen.gallery.load(self.path.name, **self.params)
 
 
-def list_cases(folder: Path, listing: Path | None, only: list[str] | None) -> list[Case]:
+def list_cases(
+    folder: Path, listing: Path | None, only: list[str] | None, large: bool = False
+) -> list[Case]:
     """The problems to run. Raises ValueError for a name that has no file."""
-    files = {path.stem: path for path in sorted(folder.glob("*.[Ss][Ii][Ff]"))}
-    wanted = [{"name": name} for name in files]
+    paths = sorted(path for pattern in PATTERNS for path in folder.glob(pattern))
+    files = {Case(path, {}).name: path for path in paths}
+    sizes = large_set() if large else dict.fromkeys(files)
+    wanted = [{"name": name, "params": params} for name, params in sizes.items()]
     if listing:
         wanted = [json.loads(line) for line in listing.read_text().splitlines() if line.strip()]
     if not all(isinstance(entry, dict) and "name" in entry for entry in wanted):
@@ -51,7 +71,7 @@ def list_cases(folder: Path, listing: Path | None, only: list[str] | None) -> li
     if missing := (names - set(files)) | (set(only or ()) - names):
         raise ValueError(f"no such problem: {', '.join(sorted(missing))}")
     if not wanted:
-        raise ValueError(f"no SIF file in {folder}")
+        raise ValueError(f"no problem file in {folder}")
     return [Case(files[entry["name"]], entry.get("params") or {}) for entry in wanted]
 
 
@@ -65,7 +85,7 @@ def measure(case: Case, solver: str, time_limit: float, repeats: int) -> Outcome
     violation, optimality = kkt_errors(problem, run.x, run.y)
     solved = max(violation, optimality) <= TOLERANCE and run.seconds <= OVERRUN * time_limit
     return Outcome(
-        case.path.stem,
+        case.name,
         solver,
         problem.n,
         problem.m,
@@ -88,7 +108,7 @@ def _serve(pipe: Connection) -> None:
                 SOLVERS[solver](largepen.gallery.load("chain", n=40), GRACE_SECONDS)
             pipe.send(measure(case, solver, *settings))
         except Exception as error:  # one failure must not end the comparison
-            pipe.send(Outcome(case.path.stem, solver, note=f"{type(error).__name__}: {error}"))
+            pipe.send(Outcome(case.name, solver, note=f"{type(error).__name__}: {error}"))
 
 
 class Worker:
@@ -112,7 +132,7 @@ class Worker:
         except (EOFError, OSError):
             note = "crashed"
         self.close()
-        return Outcome(case.path.stem, solver, note=note)
+        return Outcome(case.name, solver, note=note)
 
     def close(self) -> None:
         if self._process is not None:
@@ -126,6 +146,7 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("folder", nargs="?", type=Path, default=ROOT / "problems" / "cutest_like")
     add("--list", type=Path, help='lines like {"name": "DTOC3", "params": {"N": 5000}}')
+    add("--large", action="store_true", help="the large set of cutest.py")
     add("--only", nargs="+", metavar="NAME")
     add("--gallery", nargs="+", metavar="NAME", choices=largepen.gallery.names(), default=[])
     add("--solvers", nargs="+", choices=list(SOLVERS), default=DEFAULT_SOLVERS)
@@ -145,7 +166,7 @@ def main(argv: list[str] | None = None) -> None:
             parser.error(f"{module} is missing: pip install '.[bench,peers]'")
     try:
         cases = [Case(Path(name), {}) for name in args.gallery]
-        cases = cases or list_cases(args.folder, args.list, args.only)
+        cases = cases or list_cases(args.folder, args.list, args.only, args.large)
     except (ValueError, OSError) as error:
         parser.error(str(error))
 

@@ -3,6 +3,9 @@
     python benchmarks/cutest.py FOLDER            every SIF file there, at its own size, 10 s each
     python benchmarks/cutest.py FOLDER --large    the 50 problems of LARGE, 60 s each
 
+With --units K, each variable is measured in a random unit between 10^-K and 10^K. A solve then
+counts if it reports success, and passes in the file's own units with an optimality of 1e-3.
+
 Exits with 1 if a solve claimed a success that fails the test.
 """
 
@@ -17,13 +20,16 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from optimality import is_solved
+from optimality import TOLERANCE, is_solved, kkt_errors
+from scipy.sparse import diags_array
 from scipy.sparse.linalg import LinearOperator
 
 import largepen
 from largepen.options import LINEAR_SOLVERS, METHODS, PRECONDITIONERS
 
 SMALL_SECONDS, LARGE_SECONDS = 10.0, 60.0
+KINDS = ("constrained", "bounds or none", "equations")
+HIDDEN_TOLERANCE = 1e-3  # of optimality, in units that the solver never saw
 DERIVATIVES = ("matrices", "operators", "no-hessian")
 LARGE = """
 BLOCKQP1:N=5000 BLOWEYA:N=8000 BRATU3D:P=17 CAMSHAPE:N=800 CATENARY:N+1=1000 CATMIX:NH=3000
@@ -82,17 +88,50 @@ def products_of(matrix) -> LinearOperator:
     return LinearOperator(matrix.shape, matrix.dot, matrix.T.dot, dtype=float)
 
 
-def judge(options: dict, given: str, path: Path, params: dict) -> Verdict:
+def in_units(problem: largepen.Problem, units: np.ndarray) -> largepen.Problem:
+    """The problem in the variables x / units."""
+    stretch, rows = diags_array(units), {}
+    if problem.m:
+        rows = {
+            "constraints": lambda u: problem.constraints(stretch @ u),
+            "jacobian": lambda u: problem.jacobian(stretch @ u) @ stretch,
+            "c_lower": problem.c_lower,
+            "c_upper": problem.c_upper,
+        }
+    return largepen.Problem(
+        lambda u: problem.objective(stretch @ u),
+        problem.x0 / units,
+        gradient=lambda u: stretch @ problem.gradient(stretch @ u),
+        hessian=lambda u, y: stretch @ problem.hessian(stretch @ u, y) @ stretch,
+        lower=problem.lower / units,
+        upper=problem.upper / units,
+        **rows,
+    )
+
+
+def judge(
+    options: dict, given: str, path: Path, params: dict, decades: float = 0, kinds=KINDS
+) -> Verdict | None:
+    """None for a problem of another kind."""
     warnings.filterwarnings("ignore", ".* overflows its field")
     try:
         problem = largepen.read_sif(path, params)
     except largepen.SIFError as error:
         return Verdict(path.stem, "unreadable", error.cause)
+    if (kind := kind_of(problem)) not in kinds:
+        return None
+    units = 10 ** np.random.default_rng(problem.n).uniform(-decades, decades, problem.n)
+    shown = presented(in_units(problem, units) if decades else problem, given)
     start = time.perf_counter()
-    result = largepen.solve(presented(problem, given), **options)
+    result = largepen.solve(shown, **options)
     seconds = time.perf_counter() - start
-    solved = is_solved(problem, result.x, result.y)
-    return Verdict(path.stem, kind_of(problem), str(result.status), solved, seconds)
+    if decades:
+        x = np.clip(units * result.x, problem.lower, problem.upper)
+        violation, optimality = kkt_errors(problem, x, result.y)
+        solved = result.success and violation <= TOLERANCE and optimality <= HIDDEN_TOLERANCE
+    else:
+        solved = is_solved(problem, result.x, result.y)
+    return Verdict(path.stem, kind, str(result.status), solved, seconds)
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -106,6 +145,8 @@ def main(argv: list[str] | None = None) -> int:
     parser.add_argument("--linear-solver", choices=LINEAR_SOLVERS, default="auto")
     parser.add_argument("--preconditioner", choices=PRECONDITIONERS, default="auto")
     parser.add_argument("--given", choices=DERIVATIVES, default=DERIVATIVES[0])
+    parser.add_argument("--kind", choices=KINDS)
+    parser.add_argument("--units", type=float, default=0, metavar="K")
     parser.add_argument("--seconds", type=float, help="for each problem")
     parser.add_argument("--jobs", type=int, default=1, help="problems at a time")
     asked = parser.parse_args(argv)
@@ -121,10 +162,12 @@ def main(argv: list[str] | None = None) -> int:
         "time_limit": asked.seconds or (LARGE_SECONDS if asked.large else SMALL_SECONDS),
     }
 
+    kinds = [asked.kind] if asked.kind else KINDS
+    solve = partial(judge, options, asked.given, decades=asked.units, kinds=kinds)
     tried, solved, false = Counter(), Counter(), []
     with ProcessPoolExecutor(asked.jobs) as pool:
         cases = [files[name] for name in names], [sizes.get(name, {}) for name in names]
-        for verdict in pool.map(partial(judge, options, asked.given), *cases):
+        for verdict in filter(None, pool.map(solve, *cases)):
             test = "passes" if verdict.solved else "fails"
             print(
                 f"{verdict.name:12} {test:7} {verdict.seconds:6.2f} s  {verdict.status}", flush=True

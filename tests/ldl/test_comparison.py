@@ -122,4 +122,7 @@ def test_the_cutest_command_counts_by_kind(load, tmp_path, capsys):
     assert "hessian" not in cutest.presented(corner, "no-hessian").provided
     assert cutest.presented(corner, "operators").jacobian(corner.x0).matvec(corner.x0).size
     assert cutest.judge({}, "operators", tmp_path / "CORNER.SIF", {}).solved
+    assert cutest.judge({}, "matrices", tmp_path / "CORNER.SIF", {}, decades=6).solved
+    assert cutest.judge({}, "matrices", tmp_path / "CORNER.SIF", {}, kinds=["equations"]) is None
+    assert largepen.check_derivatives(cutest.in_units(corner, np.array([0.1, 30.0]))).ok
     assert len(cutest.large_set()) == 50 and cutest.large_set()["CATENARY"] == {"N+1": 1000}
