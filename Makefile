@@ -6,6 +6,7 @@ TEST_EXTRAS ?= test,plot,jax,bench,mpi,pyomo,casadi,torch,openmdao,pyadjoint
 TEST_TORCH ?= torch==2.13.0
 SHORT_SUITE = tests/ldl/test_through_solve.py tests/pde/test_systems.py \
 	tests/interfaces/test_scipy.py tests/sif/test_mps.py tests/faults/test_environment.py
+WHEEL_TOOLS = build hatchling pytest
 
 # Debian's petsc4py belongs to the system's Python, NumPy and MPI, so it gets a venv of its own.
 SYSTEM_PYTHON ?= /usr/bin/python3
@@ -24,8 +25,13 @@ FENICSX_ENV ?= $(VENV)-fenicsx
 FENICSX = OMP_NUM_THREADS=1 UCX_TLS=self,sm PATH="$(abspath $(FENICSX_ENV))/bin:$$PATH"
 
 .DEFAULT_GOAL := demo
+<<<<<<< Updated upstream
 .PHONY: demo test test-rounding test-minimum test-released-manual lint docs bench
 .PHONY: test-clients test-fenicsx bench-fenicsx
+=======
+.PHONY: demo test test-rounding test-minimum test-newest test-released-manual lint docs bench
+.PHONY: test-fenicsx bench-fenicsx
+>>>>>>> Stashed changes
 
 demo: $(VENV)/core-installed
 	$(BIN)/largepen solve control3d -p k=50
@@ -39,9 +45,13 @@ test-rounding: $(VENV)/test-installed
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal \
 		--rounding-seed $(SEED)
 
-# A short suite on the oldest versions that pyproject.toml allows.
+# The wheel, and a short suite, on the oldest versions that pyproject.toml allows.
 test-minimum: $(VENV)-minimum/installed
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(VENV)-minimum/bin/python -m pytest -q $(SHORT_SUITE)
+	.ci/test_wheel $(VENV)-minimum $(SHORT_SUITE)
+
+# The same on conda-forge's newest Python. pip compiles any dependency that has no wheel for it.
+test-newest: $(VENV)-newest/installed
+	.ci/test_wheel $(VENV)-newest $(SHORT_SUITE)
 
 # Programs that name Ipopt, run unchanged on real libraries, in a venv that has no cyipopt.
 CLIENTS = idaes-pse==2.13.0 do-mpc==5.1.2 aerosandbox==4.2.10 cvxpy==1.9.4
@@ -65,8 +75,9 @@ test-fenicsx: $(FENICSX_ENV)/installed
 bench-fenicsx: $(FENICSX_ENV)/installed
 	$(FENICSX) python benchmarks/fenicsx.py
 
-docs: $(VENV)/core-installed
+docs: $(VENV)/docs-installed
 	$(BIN)/python docs/make_api.py
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 lint: $(VENV)/test-installed
 	$(BIN)/ruff check .
@@ -84,14 +95,25 @@ $(VENV)/core-installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e .
 	touch $@
 
+$(VENV)/docs-installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q --no-compile -e ".[docs]"
+	touch $@
+
 $(VENV)/test-installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q --no-compile -e ".[$(TEST_EXTRAS)]" $(TEST_TORCH)
 	touch $@
 
 $(VENV)-minimum/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)-minimum
-	$(VENV)-minimum/bin/python -m pip install -q --no-compile -e . pytest \
+	$(VENV)-minimum/bin/python -m pip install -q --no-compile . $(WHEEL_TOOLS) \
 		$$($(PYTHON) .ci/minimum_versions.py)
+	touch $@
+
+$(VENV)-newest/bin/python:
+	micromamba create -q -y -p $(abspath $(VENV)-newest) -c conda-forge python pip
+
+$(VENV)-newest/installed: pyproject.toml | $(VENV)-newest/bin/python
+	$(VENV)-newest/bin/python -m pip install -q --no-compile . $(WHEEL_TOOLS)
 	touch $@
 
 $(FENICSX_ENV)/bin/mpiexec:
