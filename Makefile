@@ -25,13 +25,8 @@ FENICSX_ENV ?= $(VENV)-fenicsx
 FENICSX = OMP_NUM_THREADS=1 UCX_TLS=self,sm PATH="$(abspath $(FENICSX_ENV))/bin:$$PATH"
 
 .DEFAULT_GOAL := demo
-<<<<<<< Updated upstream
-.PHONY: demo test test-rounding test-minimum test-released-manual lint docs bench
-.PHONY: test-clients test-fenicsx bench-fenicsx
-=======
 .PHONY: demo test test-rounding test-minimum test-newest test-released-manual lint docs bench
-.PHONY: test-fenicsx bench-fenicsx
->>>>>>> Stashed changes
+.PHONY: test-clients test-fenicsx bench-fenicsx
 
 demo: $(VENV)/core-installed
 	$(BIN)/largepen solve control3d -p k=50
