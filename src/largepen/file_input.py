@@ -39,6 +39,7 @@ _WIDE_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _BINARY_NL = re.compile(rb"[bB][^\0]")
+_NOT_TEXT = re.compile(rb"[\0-\x08\x0e-\x19\x1b-\x1f]")
 _STARTS = {  # the first line that is no comment
     "nl": re.compile(r"[gGbB]\s*\d*(\s|$)"),
     "sdpa": re.compile(r"[\s({]*\+?\d"),
@@ -98,7 +99,9 @@ def format_of(file: str) -> str | None:
         return None
     with located(file), _opened(file) as (_, source):
         lines = as_text(_narrowed(source.read(HEAD_BYTES))).split("\n")
-    first = next((line for line in lines if line.strip() and line.lstrip()[0] not in '*"'), "")
+    first = next((line for line in lines if line.strip() and line.lstrip()[0] not in '*"'), None)
+    if first is None:  # only SIF files have comments that long
+        return "sif"
     return next((kind for kind, start in _STARTS.items() if start.match(first)), None)
 
 
@@ -168,7 +171,9 @@ def _narrowed(data: bytes) -> bytes:
 
 
 def _check_is_text(head: bytes) -> None:
-    if b"\0" in head[:1024].rstrip(b"\0") or head.startswith(b"\0"):
+    """A ninth of random bytes are control characters. Text has few, but for padding at its end."""
+    start = head[:1024].rstrip(b"\0")
+    if head.startswith(b"\0") or 16 * len(_NOT_TEXT.findall(start)) > len(start):
         raise FileError("this is not a text file", 1)
 
 

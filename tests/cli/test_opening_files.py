@@ -32,7 +32,7 @@ ENDATA
 SDPA_BODY = "1 1\n0 1 1 1 1\n1 1 1 1 1\n2 1 2 2 1\n0 1 1 2 0.5\n"
 SAMPLES = {
     ".nl": nl_file(**HS71),
-    ".mps": b"* a comment\n\n" + MPS.encode(),
+    ".mps": b"* a comment\0\n\n" + MPS.encode(),
     ".dat-s": f'"a comment\n2\n1\n2\n{SDPA_BODY}'.encode(),
 }
 READERS = {".nl": largepen.read_nl, ".mps": largepen.read_sif, ".dat-s": largepen.read_sdpa}
