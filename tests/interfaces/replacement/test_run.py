@@ -108,3 +108,16 @@ def test_cyipopt_is_put_back(monkeypatch):
 
         assert cyipopt is not real and cyipopt.Problem is not problem
     assert "cyipopt" not in sys.modules
+
+
+def test_a_library_that_pytest_loads_is_patched_too(tmp_path):
+    pytest.importorskip("casadi")
+    (tmp_path / "conftest.py").write_text("import pytest\npytest.register_assert_rewrite('casadi')")
+    (tmp_path / "test_it.py").write_text(
+        "import casadi\n"
+        "def test_it():\n"
+        "    x = casadi.SX.sym('x')\n"
+        "    assert 'largepen' in repr(casadi.nlpsol('s', 'ipopt', {'x': x, 'f': x * x}))\n"
+    )
+    code, out, _ = run("-m", "pytest", "-q", "-p", "no:cacheprovider", cwd=tmp_path)
+    assert code == 0 and "1 passed" in out, out

@@ -59,6 +59,9 @@ class Patches:
         self._undo.close()
 
     def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
+        # A finder that came later, as pytest's does, would load a library without its patch.
+        if self in sys.meta_path[1:]:
+            sys.meta_path.sort(key=lambda finder: finder is not self)
         if name in self._supplied:
             return ModuleSpec(name, _Filling(self._supplied[name]), is_package=True)  # type: ignore[arg-type]
         if name not in self._waiting:
