@@ -49,13 +49,14 @@ test-newest: $(VENV)-newest/installed
 	.ci/test_wheel $(VENV)-newest $(SHORT_SUITE)
 
 # Programs that name Ipopt, run unchanged on real libraries, in a venv that has no cyipopt.
-CLIENTS = idaes-pse==2.13.0 do-mpc==5.1.2 aerosandbox==4.2.10 cvxpy==1.9.4
+CLIENTS = idaes-pse==2.13.0 do-mpc==5.1.2 aerosandbox==4.2.10 cvxpy==1.9.4 rockit-meco==0.6.7
 test-clients: $(VENV)-clients/installed
 	TEST_CLIENTS=1 OMP_NUM_THREADS=1 $(VENV)-clients/bin/python -m pytest -q tests/clients
 
 $(VENV)-clients/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)-clients
 	$(VENV)-clients/bin/python -m pip install -q --no-compile -e . pytest $(CLIENTS)
+	$(VENV)-clients/bin/python -m pip install -q --no-deps opty==1.5.0  # it asks for cyipopt
 	touch $@
 
 # The examples of the first release's manual, from git's history, on today's code.

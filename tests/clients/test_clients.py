@@ -1,6 +1,7 @@
 """Programs that name Ipopt, run unchanged on real libraries. `make test-clients` installs those."""
 
 import json
+import math
 import os
 import subprocess
 import sys
@@ -55,3 +56,17 @@ def test_cvxpy():
     answers = run("cvxpy_nonconvex")
     expected = ["optimal", approx(2 + 2**0.5), approx([0.5, 0.5**0.5, 0.5], abs=1e-5)]
     assert answers == {"exact": expected, "limited-memory": expected}
+
+
+def test_pyomos_own_tools():
+    answers = run("pyomo_tools")
+    assert answers["mindtpy"] == approx([3**0.5, 2], abs=1e-5)
+    assert answers["parmest"] == approx(math.log(2), abs=1e-6)
+    assert answers["grey box"] == approx([4, 2], abs=1e-5)
+
+
+def test_rockit_and_opty():
+    """Each differs from tanh 1 by the error of its grid."""
+    answers = run("optimal_control")
+    assert answers["rockit"] == approx(math.tanh(1), abs=1e-4)
+    assert answers["opty"] == approx(math.tanh(1), abs=1e-3)
