@@ -60,6 +60,7 @@ m = pyo.ConcreteModel()
 m.box = ExternalGreyBoxBlock(external_model=Product())
 a, b = m.box.inputs.values()
 a.value = b.value = 1
+a.lb = b.lb = 0
 m.area = pyo.Constraint(expr=m.box.outputs["ab"] == 8)
 m.fence = pyo.Objective(expr=a + 2 * b)
 pyo.assert_optimal_termination(pyo.SolverFactory("cyipopt").solve(m))
