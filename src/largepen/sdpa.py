@@ -12,6 +12,7 @@ import scipy.sparse
 from largepen.arrays import Vector
 from largepen.file_error import FileError, harmless
 from largepen.file_input import located, read_text, uncompressed_name
+from largepen.problem.conversion import INFINITE_BOUND
 from largepen.problem.problem import Problem
 from largepen.problem.semidefinite.constraints import Entries, LinearMatrix
 
@@ -162,6 +163,8 @@ def _entries(lines: list[tuple[int, str]], n: int, orders: np.ndarray) -> tuple[
     refuse(
         (orders[block] < 0) & (row != column), "the entry is off the diagonal of a diagonal block"
     )
+    bounds_a_row = (term == 0) & (orders[block] < 0)
+    refuse(bounds_a_row & (value >= INFINITE_BOUND), "no value is as large as this lower bound")
     # Some programs write both triangles. Any other repeat may mean a sum or a correction.
     ranked = np.lexsort((first, column, row, term, block))
     keys = np.column_stack([term, block, row, column])[ranked]

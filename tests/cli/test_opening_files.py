@@ -119,6 +119,12 @@ def test_sdpa_labels_may_hold_numbers(tmp_path, header):
     assert (problem.n, problem.matrix_constraints[0].shape) == (2, (2, 2))
 
 
+def test_an_infinite_lower_bound_in_sdpa_is_refused_at_its_line(tmp_path):
+    (file := tmp_path / "a.sdpa").write_text("1\n1\n-1\n1\n1 1 1 1 1\n0 1 1 1 1e19\n")
+    with pytest.raises(FileError, match="line 6"):
+        largepen.read_sdpa(file)
+
+
 @pytest.mark.parametrize("stored", [2**26, 16])
 def test_a_saved_result_is_sized_before_it_is_read(tmp_path, stored):
     problem = largepen.Problem(lambda x: x @ x, np.ones(2), gradient=lambda x: 2 * x)
