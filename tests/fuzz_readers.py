@@ -94,6 +94,7 @@ def nl_samples():
     wide = (54, *((2, float(k), (41, k % 3)) for k in range(30)))
     models = [
         HS71 | {"duals": {0: 1.0}, "suffixes": [(4, "scaling_factor", {0: 2.0})], "integers": 1},
+        {"x0": [], "objectives": [((77, 2.0), {})], "rows": [((44, 1.0), {}, (None, 5))]},
         {"x0": [3, 3], "rows": [(-1.0, {0: 1.0}, ("complements", 1, 2))], "box": [(0, None)] * 2},
         *(
             {

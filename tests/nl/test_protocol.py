@@ -81,6 +81,13 @@ def test_result_codes(call, model, words, code):
     assert call(nl_file(**model), *words).code == code
 
 
+@pytest.mark.parametrize(("bound", "code"), [(5, 0), (1, 200)])
+def test_a_file_without_variables(call, bound, code):
+    answer = call(nl_file([], [((77, 2.0), {})], [((44, 1.0), {}, (None, bound))]))
+    assert (answer.code, answer.sizes, answer.x) == (code, (1, 0), [])
+    assert "objective 4," in answer.message
+
+
 def test_ampls_own_options_come_back(call):
     for first, options in ((b"g4 2 1 0 7", [2, 1, 0, 7]), (b"g3 1 3 0 0.125", [1, 3, 0, 0.125])):
         assert call(nl_file(**HS71).replace(b"g3 1 1 0", first)).options == options

@@ -50,8 +50,6 @@ def read_header(data: bytes) -> Header:
     n, m, objectives = numbers[SIZES_LINE][:3]
     defined = sum(numbers[DEFINED_LINE][:5])
     arithmetic = [*numbers[ARITHMETIC_LINE], 0][2]
-    if n == 0:
-        raise NLError("the problem has no variables", SIZES_LINE)
     if n + m + objectives + defined > len(data):  # each takes a byte at least
         cause = f"the file is too short for {n:,} variables, {m:,} constraints, "
         raise NLError(f"{cause}{objectives:,} objectives and {defined:,} definitions", SIZES_LINE)

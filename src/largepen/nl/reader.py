@@ -113,7 +113,8 @@ def _build(data: bytes, stub: str, relax_integers: bool) -> NLModel:
     if not relax_integers and any((name, ON_VARIABLES) in suffixes for name in ORDERED_SETS):
         raise NLError(f"special ordered sets are discrete, like integer variables. {RELAXATION}")
     x0, duals = segments.first_values("x", n), segments.first_values("d", m)
-    segments.check_column_counts()
+    if n:  # else a writer counts n - 1 columns as -1
+        segments.check_column_counts()
     box, rows = segments.bounds("b", n), segments.bounds("r", m)
     jacobian = segments.linear_part("J", m, header.jacobian_entries, "a constraint")
     gradient = segments.linear_part("G", header.objectives, header.gradient_entries, "an objective")
@@ -132,14 +133,17 @@ def _build(data: bytes, stub: str, relax_integers: bool) -> NLModel:
         np.concatenate([jacobian.value, gradient.value[first]]),
     )
     c_lower, c_upper = products.row_bounds(rows)
+    lower, upper = box.lower, box.upper
+    if not n:  # a Problem has a variable at least
+        x0, lower, upper = np.zeros((3, 1))
     problem = assemble(
         forest,
         roots,
         linear,
         sense,
         x0,
-        lower=box.lower,
-        upper=box.upper,
+        lower=lower,
+        upper=upper,
         c_lower=c_lower,
         c_upper=c_upper,
         name=harmless(Path(stub).name),
@@ -155,6 +159,8 @@ def _build(data: bytes, stub: str, relax_integers: bool) -> NLModel:
     if header.integers:
         problem.structure["integer variables, treated as continuous"] = header.integers
         problem.notes += (f"{header.integers} integer variables are relaxed to continuous ones",)
+    if not n:
+        problem.notes += ("the file has no variables, so a fixed one stands in",)
     if header.objectives > 1:
         problem.notes += (f"of the file's {header.objectives} objectives, only the first counts",)
     return NLModel(problem, header, products)

@@ -30,6 +30,8 @@ class Solution:
         problem, sign = model.problem, -model.problem.sense
         if problem.m > model.header.m:
             y, z = model.products.fold(x, problem.constraints(x), y, z)
+        if not model.header.n:
+            return cls(message, code, sign * y)
         suffixes = {  # under Ipopt's names, which JuMP and users' scripts look for
             "ipopt_zL_out": (sign * np.minimum(z, 0.0), np.isfinite(problem.lower)),
             "ipopt_zU_out": (sign * np.maximum(z, 0.0), np.isfinite(problem.upper)),

@@ -134,3 +134,9 @@ def test_no_variables():
     assert (float(answer["f"]), float(answer["lam_p"]), answer["x"].numel()) == (9, -6, 0)
     solver(p=5, ubg=4)
     assert solver.stats()["return_status"] == "Infeasible_Problem_Detected"
+    with largepen.replace_ipopt():
+        opti = ca.Opti()
+        opti.minimize((q := opti.parameter()) ** 2)
+        opti.set_value(q, 3)
+        opti.solver("ipopt")
+        assert opti.solve().value(opti.f) == 9
