@@ -26,7 +26,8 @@ def assert_solved(model):
 
 
 @pytest.mark.parametrize(
-    ("name", "keywords"), [("ipopt", {}), ("ipopt", {"executable": "/no/ipopt"}), ("ipopt_v2", {})]
+    ("name", "keywords"),
+    [("ipopt", {}), ("ipopt", {"executable": "/no/ipopt"}), ("ipopt_v2", {}), ("asl:ipopt", {})],
 )
 def test_the_legacy_factory(name, keywords, capfd):
     model, solver = hs71(), pyo.SolverFactory(name, **keywords)

@@ -83,14 +83,15 @@ assert solver.available() and solver.version() >= (1, 3)
 answer = solver.solve(model, intermediate_callback=lambda *given: steps.append(given[2]))
 pyo.assert_optimal_termination(answer)
 print(round(pyo.value(model.cost), 4), round(model.dual[model.product], 4), 3 < steps[-1] < 20)
-print(solver.solve(hs71(), options={"max_iter": 1}).solver.termination_condition)
+for limit in ({"max_iter": 1}, {"max_wall_time": 1e-9}):
+    print(solver.solve(hs71(), options=limit).solver.termination_condition)
 """
 
 
 def test_pyomos_cyipopt_needs_no_compiled_library(tmp_path):
     pytest.importorskip("pyomo")
     done = run("-c", PYNUMERO, str(Path(__file__).parents[2]), cwd=tmp_path)
-    assert done[:2] == (0, "17.014 -0.5523 True\nmaxIterations\n"), done[2]
+    assert done[:2] == (0, "17.014 -0.5523 True\nmaxIterations\nmaxTimeLimit\n"), done[2]
 
 
 def test_cyipopt_is_put_back(monkeypatch):

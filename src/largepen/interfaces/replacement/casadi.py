@@ -76,13 +76,13 @@ def _set_callback(original: Any, opti: Any, *callback: Any) -> None:
 
 
 def _solve(original: Any, opti: Any, limited: bool) -> Any:
-    if not hasattr(opti, "_largepen") and _was_given_ipopt(opti):
-        import_module("largepen.interfaces.ipopt_options").warn(
-            "opti.solver() was called before replace_ipopt(), so its options cannot be read"
-        )
-        opti._largepen = _new_session()
-    session = getattr(opti, "_largepen", None)
-    return original(opti) if session is None else session.solve(opti, limited)
+    if not hasattr(opti, "_largepen"):
+        opti._largepen = _new_session() if _was_given_ipopt(opti) else None
+        if opti._largepen is not None:
+            import_module("largepen.interfaces.ipopt_options").warn(
+                "opti.solver() was called before replace_ipopt(), so its options cannot be read"
+            )
+    return original(opti) if opti._largepen is None else opti._largepen.solve(opti, limited)
 
 
 def _was_given_ipopt(opti: Any) -> bool:
