@@ -53,6 +53,8 @@ def on_page_content(content, **_):
 
 
 def mathml(latex, display):
+    # The converter stretches named bars to the whole line's height; plain ones would split a table.
+    latex = re.sub(r"\\[lr]vert", "|", re.sub(r"\\[lr]Vert", r"\\|", latex))
     markup = convert(" ".join(latex.split()), display=display)
     if unknown := re.search(r"\\[A-Za-z]+", markup):  # the converter passes these through
         raise PluginError(f"{unknown[0]} is not understood in the formula {latex}")

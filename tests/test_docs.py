@@ -95,6 +95,8 @@ def run_in(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     try:
         run_page(page)
+        if os.environ.get("REFRESH_OUTPUT"):
+            run_page(page)  # so that the times shown leave out imports and compiling
     except ImportError as error:
         missing = getattr(error.__cause__ or error, "name", None) or ""
         if missing.partition(".")[0] not in EXTRAS:

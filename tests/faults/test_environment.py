@@ -123,6 +123,7 @@ def run_script(script):
 def test_a_large_solve_outlives_the_main_thread():
     script = """
 import threading
+import scipy  # from 1.18 on, it cannot be imported once the main thread has ended
 def late():
     threading.main_thread().join()
     import numpy as np, largepen
