@@ -1,8 +1,9 @@
 """The option behind ``make test-rounding``."""
 
-# These test readers, interfaces and linear algebra, or run in other processes.
+# These test readers, interfaces, linear algebra, or processes and threads.
 NOT_OF_THE_SOLVER = {"cli", "elements", "interfaces", "ldl", "mpi", "nl", "released", "sif"}
 NOT_OF_THE_SOLVER |= {"test_docs.py", "test_layout.py", "test_environment.py", "test_interrupts.py"}
+NOT_OF_THE_SOLVER |= {"test_first_solve.py", "test_isolation.py"}
 
 
 def pytest_addoption(parser):

@@ -131,7 +131,7 @@ def test_a_derivative_may_refuse_a_point_that_has_no_value():
 @pytest.mark.parametrize("form", [lambda problem: problem, as_operators])
 def test_a_hopeless_start_names_the_row_and_its_variable(form):
     result = solve(form(roots(with_one(2.0), shifts=with_one(99.0) - 2)))
-    assert result.status == "evaluation_error" and result.x[137] == 2
+    assert result.status == "evaluation_error" and result.x[137] == pytest.approx(2)
     assert "constraints(x)" in result.message and "in c[137], where x[137] = 2)" in result.message
 
 

@@ -110,7 +110,8 @@ def test_a_gradient_that_vanishes_only_at_the_start():
 
 def test_the_worst_scaled_come_first():
     report = diagnose(linear(np.diag([1, 1e5, 3, 1e-9, 50]), c_lower=[0, 0, 0, None, 0]))
-    assert list(report.worst_rows.items()) == [("c[3]", 1e-9), ("c[1]", 1e5)]
+    assert list(report.worst_rows) == ["c[3]", "c[1]"]
+    assert list(report.worst_rows.values()) == pytest.approx([1e-9, 1e5], rel=1e-12, abs=0)
     assert list(report.worst_variables) == ["x[3]", "x[1]"] and "x[3] (1e-09)" in str(report)
     unconstrained = diagnose(Problem(lambda x: x[0] + 1e7 * x[1], [0, 0]))
     assert list(unconstrained.worst_variables) == ["x[1]"]

@@ -13,7 +13,7 @@ Found = TypeVar("Found")
 
 FIRST_SHIFT = 1e-4
 SMALLEST_SHIFT, LARGEST_SHIFT = 1e-20, 1e30
-FIRST_GROWTH, SHIFT_GROWTH, SHIFT_DECAY = 100.0, 8.0, 3.0
+FIRST_GROWTH, SHIFT_GROWTH, SHIFT_DECAY = 100.0, 8.0, 3.0  # the first, until a shift has worked
 
 
 class NoDirection(Exception):
@@ -25,19 +25,16 @@ class Shifts:
     """Remembers the `last` shift that was needed, and starts just under it the next time."""
 
     first: float = FIRST_SHIFT
-    first_growth: float = FIRST_GROWTH  # until some shift has worked
-    growth: float = SHIFT_GROWTH
-    decay: float = SHIFT_DECAY
     last: float = 0.0
 
     def above(self, failed: float) -> float:
         """The shift to try after one that failed."""
         last = self.last
         if not failed:
-            return max(SMALLEST_SHIFT, last / self.decay) if last else self.first
+            return max(SMALLEST_SHIFT, last / SHIFT_DECAY) if last else self.first
         if failed < last:  # try that again before a larger one, which would crawl past saddles
-            return min(last, self.growth * failed)
-        return failed * (self.growth if last else self.first_growth)
+            return min(last, SHIFT_GROWTH * failed)
+        return failed * (SHIFT_GROWTH if last else FIRST_GROWTH)
 
     def climb(self, attempt: Callable[[float], Found], shift: float = 0.0) -> tuple[Found, float]:
         """Call `attempt` with ever larger shifts until it does not raise `NotConvex`."""

@@ -12,8 +12,9 @@ from largepen.halt import Halt, Status
 from largepen.linalg.matrices import SparseMatrix
 from largepen.methods.certificate import certificate_at
 from largepen.methods.infeasibility import NEGLIGIBLE_OBJECTIVE
-from largepen.methods.linearised.elastic import LEAST_TOLERANCE, SOLVERS, summed
+from largepen.methods.linearised.elastic import SOLVERS, summed
 from largepen.methods.nested import beside, block_diagonal, needed_accuracy, nested_run
+from largepen.methods.penalties import FINAL_TOLERANCE
 from largepen.methods.run import Run
 from largepen.problem.model import Model, Point
 from largepen.problem.problem import Problem
@@ -32,7 +33,7 @@ def solve_elastic(run: Run, start: Point, y: Vector | None) -> Status:
     elastic = _ElasticProblem(start)
     factorises = elastic.is_stored and run.options.linear_solver != "cg"
     method, solver = ("barrier", "auto") if factorises else ("bcl", "cg")
-    accuracy = max(needed_accuracy(run, start)[0], LEAST_TOLERANCE)
+    accuracy = max(needed_accuracy(run, start)[0], FINAL_TOLERANCE)
     inner = nested_run(run, elastic.problem, method=method, linear_solver=solver, tol=accuracy)
     solved = False
 

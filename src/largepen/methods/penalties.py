@@ -9,3 +9,5 @@ MAX_STEPS = 100  # on one penalty function, before its parameters are reviewed a
 PATIENCE = 15  # penalty functions in a row that may bring no progress
 REAL_DECREASE = 1e-9  # of a penalty function, relative to f
 FIRST_TOLERANCE, TOLERANCE_DECAY = 0.03, 0.3  # of successive ones, relative to the gradient
+FINAL_TOLERANCE = 1e-11  # the least that is asked of an inner solve
+SHORTEST_STEP = 1e-10  # of the first trial, at which a backtracking search gives up

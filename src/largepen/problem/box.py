@@ -7,6 +7,8 @@ from largepen.linalg.threads import kernel
 
 BOUND_PUSH = 1e-2
 NEARBY = 0.1  # the relative distance of a point at which a function is unlikely to be special
+NUDGE = 1e-2  # a relative move that is enough to break a symmetry, or to leave a saddle
+TO_BOUNDARY = 0.99  # of the way, that an interior step may go
 
 
 def projected(x: Vector, lower: Vector, upper: Vector) -> Vector:
@@ -45,6 +47,11 @@ def _push(x: Vector, lower: Vector, upper: Vector, push: float) -> None:
             x[j] = floor
         if x[j] > ceiling:
             x[j] = ceiling
+
+
+def interior_step(closing: float) -> float:
+    """The step, up to 1, that keeps a gap open, if a full one closes that share of it."""
+    return TO_BOUNDARY / max(closing, TO_BOUNDARY)
 
 
 def displaced(x: Vector, lower: Vector, upper: Vector, shares: Vector) -> Vector:

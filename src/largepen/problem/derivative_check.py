@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 from largepen.arrays import Vector
 from largepen.linalg.probing.probe import EPSILON
 from largepen.linalg.space import Space
-from largepen.problem.box import pushed_inside
+from largepen.problem.box import NUDGE, pushed_inside
 from largepen.problem.conversion import as_vector
+from largepen.problem.differences import TINY
 from largepen.problem.evaluator import Evaluator
 from largepen.problem.problem import Problem
 from largepen.problem.semidefinite.constraints import CallbackMatrix
@@ -19,9 +20,7 @@ from largepen.problem.semidefinite.matrices import as_rows
 STEPS = (1e-4, 1e-5, 1e-6)  # the middle one gives the estimate, and the others its uncertainty
 NOISE_MARGIN = 10.0
 TOLERANCE = 1e-6  # relative
-NUDGE = 1e-2  # x0 is moved this far, since wrong formulas are often right at 0 and 1
 SMALLEST_REACH = 0.1  # steps are relative to |x|, but no smaller than for a variable of this size
-TINY = float(np.finfo(float).tiny)
 
 Map = Callable[[Vector], Vector]
 
@@ -112,7 +111,7 @@ class _Checker:
         self.problem, self.evaluator = problem, Evaluator(problem, Space())
         self._seeds = iter(range(8 * seed, 8 * seed + 8))
         lower, upper = problem.lower, problem.upper
-        if x is None:
+        if x is None:  # wrong formulas are often right at 0 and 1
             sizes = np.where(problem.x0 == 0, 1.0, np.abs(problem.x0))
             x = problem.x0 + NUDGE * sizes * self._random(problem.n)
         x = as_vector(x, "x", problem.n)

@@ -21,6 +21,7 @@ Box = tuple[Vector, Vector]
 Precision = Callable[[], float]  # a function's relative rounding error, known once it has run
 Columns = Iterator[tuple[np.ndarray, np.ndarray]]  # some variables, and a row of slopes for each
 
+TINY = 1e-300  # a divisor in place of zero, whose inverse does not overflow
 BLOCK = 256  # columns in memory at a time
 SIGNAL = 100.0  # times the noise: a smaller change of the function says nothing
 WIDENING, WIDENINGS = 1e4, 2  # of a step that gave no signal
@@ -64,7 +65,7 @@ class Differences:
 
     def noise(self, value: Vector) -> Vector:
         """The error of each entry of a value."""
-        return np.maximum(self._rounding() * np.abs(value), self._measured) + 1e-300
+        return np.maximum(self._rounding() * np.abs(value), self._measured) + TINY
 
     def steps(self, x: Vector) -> Vector:
         """The length of each variable's step, before any bound shortens it."""
@@ -126,7 +127,7 @@ class Differences:
             spacing *= SIGNAL
         third = np.diff(table, 3, axis=0, prepend=0.0)
         self._measured = np.nan_to_num(np.sqrt(np.mean(third**2, axis=0) / 20), posinf=0.0)
-        shares = self._measured / (np.fmax(np.abs(value), far) + 1e-300)
+        shares = self._measured / (np.fmax(np.abs(value), far) + TINY)
         self._relative = min(float(shares.max(initial=0.0)), NOISIEST)
         self._curvature[:] = 0.0
 
@@ -199,7 +200,7 @@ class Differences:
         slopes = np.where(a, slope_a - a * bend, slope_b)
         widest = np.maximum(np.abs(here), self.typical[columns])[:, None]
         strength = np.maximum(2 * np.abs(bend), np.abs(slopes) / widest) / self.noise(value)
-        self._curvature[columns] = np.nan_to_num(strength.max(axis=1, initial=0.0), posinf=1e300)
+        self._curvature[columns] = np.nan_to_num(strength.max(axis=1, initial=0.0), posinf=1 / TINY)
         return slopes
 
 

@@ -1,9 +1,12 @@
 """Scale the objective and each row by its gradient at the start."""
 
+import functools
+
 import numpy as np
 
 from largepen.arrays import Indices, Mask, Vector
-from largepen.linalg.matrices import SparseMatrix
+from largepen.linalg.matrices import Matrix, SparseMatrix
+from largepen.linalg.space import Space
 from largepen.linalg.threads import kernel
 from largepen.problem.box import NEARBY
 from largepen.problem.model import Model, Point
@@ -75,10 +78,14 @@ def _sizes_at(point: Point) -> Vector:
     if isinstance(jacobian, SparseMatrix):
         _row_sizes(jacobian.indptr, jacobian.indices, jacobian.data, model.fixed, sizes[1:])
     else:
-        for seed in range(NORM_PROBES):
-            product = jacobian.dot(model.space.random(model.n, seed) * ~model.fixed)
-            np.maximum(sizes[1:], np.abs(product), out=sizes[1:])
+        sizes[1:] = row_norms(jacobian, ~model.fixed, model.space)
     return sizes
+
+
+def row_norms(matrix: Matrix, wanted: np.ndarray, space: Space) -> Vector:
+    """Estimates from a few products, over the `wanted` columns."""
+    probes = (wanted * space.random(len(wanted), seed) for seed in range(NORM_PROBES))
+    return functools.reduce(np.maximum, (np.abs(matrix.dot(probe)) for probe in probes))
 
 
 def power_of_two_scales(sizes: Vector) -> Vector:

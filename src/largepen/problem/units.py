@@ -15,10 +15,10 @@ import numpy as np
 
 from largepen.arrays import Indices, Vector
 from largepen.linalg.matrices import Matrix, SparseMatrix
-from largepen.linalg.space import Space, local_dot
+from largepen.linalg.space import local_dot
 from largepen.linalg.threads import kernel
 from largepen.problem.model import Point
-from largepen.problem.scaling import LARGEST_EXPONENT
+from largepen.problem.scaling import LARGEST_EXPONENT, row_norms
 
 MIXED_WEIGHT = 0.125  # of H off its diagonal: such entries are there twice, and often cancel
 HINT_WEIGHT = 0.25  # of a lone bound, and of a row's value at the point
@@ -28,7 +28,6 @@ OUTLIER = 4.0  # a misfit of more bits than this counts by its size rather than 
 WILD = 30.0  # bits: such an entry is zero but for rounding
 REWEIGHTINGS = 3
 ZERO = 1e-23  # less than this is more often a stand-in for zero than a size
-PROBES = 2  # products for the norms of an operator
 ACCURACY, MOST_STEPS = 1e-2, 50  # of CG
 
 
@@ -88,13 +87,13 @@ class Evidence:
             self._j = jacobian
             self._values = _Equations.of(point.c - sides, HINT_WEIGHT)
         else:
-            rows = _row_norms(jacobian, free, space)
+            rows = row_norms(jacobian, free, space)
             scaled = jacobian.scaled(1 / np.where(rows > 0, rows, np.inf)).transpose()
-            self._columns = [_Equations.of(_row_norms(scaled, np.ones(model.m), space), free)]
+            self._columns = [_Equations.of(row_norms(scaled, np.ones(model.m), space), free)]
         if isinstance(hessian, SparseMatrix):
             self._h = hessian
         elif hessian is not None:
-            self._objective.append(_Equations.of(_row_norms(hessian, free, space), free))
+            self._objective.append(_Equations.of(row_norms(hessian, free, space), free))
         j, h = self._j, self._h
         self._jacobian = _Equations.of(j.data, free[j.indices])
         _drop_rounded_zeros(j.indptr, j.indices, n, self._jacobian.logs, self._jacobian.weights)
@@ -270,9 +269,3 @@ def _row_sums(matrix: SparseMatrix) -> Vector:
 
 def _column_sums(matrix: SparseMatrix) -> Vector:
     return matrix.tdot(np.ones(matrix.shape[0]))
-
-
-def _row_norms(matrix: Matrix, wanted: np.ndarray, space: Space) -> Vector:
-    """Estimates, over the `wanted` columns."""
-    products = [matrix.dot(wanted * space.random(len(wanted), seed)) for seed in range(PROBES)]
-    return np.max(np.abs(products), axis=0)

@@ -12,14 +12,13 @@ from largepen.linalg.augmented import AugmentedSolver, NotConvex
 from largepen.linalg.cg import Exit, Region
 from largepen.linalg.cg.condensed import CondensedSolver, MayTruncate
 from largepen.linalg.shifts import FIRST_SHIFT, SHIFT_DECAY, NoDirection, Shifts
-from largepen.trust_region.quadratic import Move, QuadraticModel
+from largepen.problem.box import NUDGE
+from largepen.trust_region.quadratic import MAX_NEWTON_STEPS, Move, QuadraticModel
+from largepen.trust_region.radius import OVERSHOOT
 
 EXACT_TOLERANCE = 1e-8
-ROUGH_TOLERANCE = 1e-2  # of a solve that only steers the shift or corrects a step
-OVERSHOOT = 1.5  # a step may be this many radii long
+ROUGH_TOLERANCE = 1e-2  # of a solve that only steers the shift, corrects a step or is the first
 MAX_DECAY = 1e3  # of the shift, in one step
-MAX_SHIFTS = 40
-NOISE_SHARE = 1e-2  # of a random vector, which breaks the symmetry at a saddle
 
 
 class Direction(NamedTuple):
@@ -49,7 +48,7 @@ class Faces:
     def __init__(self, solver: AugmentedSolver) -> None:
         self.solver = solver
         self.shift, self.limited, self.jammed = 0.0, False, False
-        self.forcing = 0.01  # the relative residual at which an inexact CG stops
+        self.forcing = ROUGH_TOLERANCE  # the relative residual at which an inexact CG stops
         self._truncating: CondensedSolver | None = None
         self._decay = SHIFT_DECAY
         self._shifts: Shifts | None = None
@@ -94,7 +93,7 @@ class Faces:
         ry = np.where(active, (guess - side) / penalty.mu - start.jd, 0.0)
         e = np.where(active, 1 / penalty.mu, math.inf)
         self._active = None
-        for _ in range(MAX_SHIFTS):
+        for _ in range(MAX_NEWTON_STEPS):
             model.space.poll()
             rx = -model.gradient(start, guess, self.shift)
             try:
@@ -152,7 +151,7 @@ class Faces:
         if self._noise is None:
             self._noise = model.space.random(len(d), seed=0)
         noise = self._noise / np.sqrt(model.metric)
-        p = d + (NOISE_SHARE * model.length(d) / model.length(noise)) * noise
+        p = d + (NUDGE * model.length(d) / model.length(noise)) * noise
         with suppress(NotConvex):
             while self._active is not None:
                 p, dy = self.solver.solve(model.metric * p, model.origin.jd, ROUGH_TOLERANCE)
@@ -173,7 +172,7 @@ class Faces:
     def _fits(self, model: QuadraticModel, start: Move, p: Vector) -> bool:
         """Whether the direction ends in the region. If not, raise the shift by Hebden's rule."""
         length = model.length(model.project(start.d, p))
-        if length <= max(OVERSHOOT * self._radius, 1.01 * math.sqrt(start.square)):
+        if length <= OVERSHOOT * max(self._radius, math.sqrt(start.square)):
             return True
         whole = start.d + p
         weighted = model.metric * whole
@@ -181,8 +180,7 @@ class Faces:
         square, compliance = model.space.dots((whole, weighted), (response, weighted))
         if not 0 < compliance < math.inf:
             raise NotConvex("the system is singular")
-        rise = square / compliance * (math.sqrt(square) / self._radius - 1)
-        self.shift = max(self.shift + rise, 1.05 * self.shift)
+        self.shift += square / compliance * (math.sqrt(square) / self._radius - 1)
         self.limited, self._decay = True, SHIFT_DECAY
         return False
 

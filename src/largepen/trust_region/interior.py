@@ -13,13 +13,11 @@ import numpy as np
 from largepen.arrays import Mask, Vector
 from largepen.linalg.augmented import AugmentedSolver
 from largepen.linalg.shifts import Shifts
-from largepen.problem.box import BOUND_PUSH
+from largepen.problem.box import BOUND_PUSH, interior_step
 from largepen.trust_region.faces import EXACT_TOLERANCE
-from largepen.trust_region.quadratic import Move, QuadraticModel
+from largepen.trust_region.quadratic import MAX_NEWTON_STEPS, Move, QuadraticModel
 
-MAX_STEPS = 60
 FIRST_FORCE = 1e-2  # of a bound at unit distance, relative to the gradient and the multipliers
-TO_BOUNDARY = 0.995
 MIN_CENTRING = 0.05
 GAP_SHARE = 1e-5  # of the model's decrease, at which the duality gap is small enough
 SPREAD = 10.0  # one variable may move this many times its even share of the radius
@@ -78,7 +76,7 @@ class _Iterates:
         rise = pushes - self.forces * (1 + widening / self.gaps)
         rates = widening / self.gaps, rise / np.where(self.bounded, self.forces, 1.0)
         worst = model.space.max(-min(rate.min(initial=0.0) for rate in rates))
-        step = TO_BOUNDARY / max(worst, TO_BOUNDARY)
+        step = interior_step(worst)
         self.closing = self.bounded & (rates[0] < rates[1])  # Tapia's indicator
         self.v += step * dv
         self.gaps += step * widening
@@ -94,7 +92,7 @@ def predict_face(
     """Minimise the shifted model over the bounds and a box that stands for the trust region."""
     shifts, iterates = Shifts(EXACT_TOLERANCE), _Iterates(model, radius, estimate)
     count, step = max(model.space.count(iterates.bounded), 1), 0.5
-    for _ in range(MAX_STEPS):
+    for _ in range(MAX_NEWTON_STEPS):
         model.space.poll()
         gap = iterates.duality_gap()
         if not gap > -GAP_SHARE * iterates.move.value:

@@ -26,8 +26,7 @@ from largepen.trust_region.quadratic import QuadraticModel
 from largepen.trust_region.radius import ACCEPTABLE_RATIO, GOOD_RATIO, POOR_RATIO, next_radius
 from largepen.trust_region.step import Step, trust_region_step
 
-MIN_LENGTH, MAX_RADIUS = 1e-20, 1e12
-NEAR_ONE = 0.1  # a ratio this near 1 shows that the model foresaw the decrease
+MIN_LENGTH = 1e-20
 VALLEY_SETBACKS = 10  # poor steps, after which a factorisation for each correction pays
 FORCING_LIMITS = (1e-3, 0.05)
 NOISE = 1e-11  # a change of the merit function this small, relatively, may be rounding error
@@ -136,7 +135,8 @@ class TrustRegion:
             return -math.inf
         new = Estimate.at(trial.point, trial.multipliers, now.penalty.y, now.penalty.mu)
         # A decrease that was foreseen closely is no accident of rounding, however small.
-        self._stall.observe(new.error, trial.decrease > noise or abs(ratio - 1) < NEAR_ONE)
+        foreseen = GOOD_RATIO < ratio < 1 / GOOD_RATIO
+        self._stall.observe(new.error, trial.decrease > noise or foreseen)
         if uncertain and new.error < now.error:
             ratio = 1.0  # the values say nothing, so the derivatives decide
         if ratio > ACCEPTABLE_RATIO:
@@ -149,7 +149,7 @@ class TrustRegion:
             faces.relax()
             length = max(length, self._radius * faces.limited)
         if length > MIN_LENGTH:
-            self._radius = min(next_radius(self._radius, ratio, length), MAX_RADIUS)
+            self._radius = next_radius(self._radius, ratio, length)
         # There is no use in solving a model more accurately than it predicts.
         faces.forcing = min(max(abs(ratio - 1), self._least_forcing), FORCING_LIMITS[1])
 

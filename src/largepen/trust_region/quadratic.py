@@ -15,7 +15,7 @@ SUFFICIENT_DECREASE = 0.01
 PROJECTED_TRIALS = 6
 BACKTRACK = 0.4
 LINE_TOLERANCE = 1e-6  # of the slope, relative to the first
-LINE_STEPS = 60
+MAX_NEWTON_STEPS = 60  # on the model, for a step length, a shift or a face; far fewer are usual
 
 
 @reducing_kernel
@@ -154,7 +154,7 @@ class QuadraticModel:
     def _line_minimum(self, start: Move, rate: Vector, slope: float, curvature: float) -> float:
         """Newton's method, within a bracket, on the piecewise linear slope over [0, 1]."""
         low, high, step = 0.0, 1.0, 1.0
-        for _ in range(LINE_STEPS):
+        for _ in range(MAX_NEWTON_STEPS):
             rise, bend = self.space.sums(*self.penalty.slopes(start.jd, rate, step))
             now, bend = slope + step * curvature + rise, bend + curvature
             if abs(now) <= -LINE_TOLERANCE * slope or (now < 0 and step == 1.0):

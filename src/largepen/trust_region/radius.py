@@ -2,6 +2,8 @@
 
 ACCEPTABLE_RATIO, POOR_RATIO, GOOD_RATIO = 1e-4, 0.25, 0.75
 SHRINK, EXPAND = 0.3, 2.5
+NEAR_BOUNDARY = 0.8  # a step of this many radii counts as limited by the region
+OVERSHOOT = 1.5  # a step may be this many radii long before a shift shortens it
 
 
 def next_radius(radius: float, ratio: float, length: float) -> float:

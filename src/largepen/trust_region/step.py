@@ -17,10 +17,10 @@ from largepen.linalg.shifts import NoDirection
 from largepen.trust_region.faces import Faces
 from largepen.trust_region.interior import predict_face
 from largepen.trust_region.quadratic import Move, QuadraticModel
+from largepen.trust_region.radius import NEAR_BOUNDARY
 
 PATIENCE = 4  # guesses in a row that may fail to lower the model
 MAX_FACES, MAX_INEXACT_FACES = 20, 8  # that one step may guess, or search
-NEAR_BOUNDARY = 0.8
 MAX_PROJECTIONS = 5
 SMALL_GAIN = 0.01  # of the decrease so far
 NEGLIGIBLE_LENGTH = 1e-10  # the model's value at such a move is rounding error

@@ -18,11 +18,11 @@ from largepen.linalg.cg.condensed import CondensedSolver
 from largepen.linalg.ldl import DirectSolver
 from largepen.linalg.matrices import Matrix, Operator, SparseMatrix
 from largepen.methods.nested import inner_preconditioner
+from largepen.methods.penalties import FINAL_TOLERANCE
 from largepen.methods.run import Run
 from largepen.problem.model import Model, Point
 
 LEAST_DELTA = 1e-3
-TOLERANCE = 1e-11
 
 
 class Transposer:
@@ -105,7 +105,9 @@ class Estimate:
             delta = LEAST_DELTA + owner.growth * owner.space.dot(self.residual, self.residual)
             try:
                 owner.factorise(self.point.jacobian, self._weights, delta)
-                self.y = owner.solver.solve(np.zeros(model.m), -self.point.gradient, TOLERANCE)[0]
+                self.y = owner.solver.solve(
+                    np.zeros(model.m), -self.point.gradient, FINAL_TOLERANCE
+                )[0]
             except NotConvex:
                 pass
 
@@ -120,7 +122,7 @@ class Estimate:
         if not space.all_finite(y):  # then there are no factors either
             return np.full(len(self.v), np.nan)
         try:
-            w = owner.solver.solve(self.residual, np.zeros(n), TOLERANCE)[0]
+            w = owner.solver.solve(self.residual, np.zeros(n), FINAL_TOLERANCE)[0]
         except NotConvex:
             return np.full(len(self.v), np.nan)
         unbalanced, pull = self._transposed(y), self._transposed(w)

@@ -13,6 +13,7 @@ from largepen.linalg.matrices import Matrix
 from largepen.methods.infeasibility import MAX_RESTORATIONS, has_objective, restore_feasibility
 from largepen.methods.linear_solvers import augmented_solver
 from largepen.methods.penalties import (
+    FINAL_TOLERANCE,
     FIRST_PENALTY,
     GROWTH,
     MAX_PENALTY,
@@ -26,7 +27,6 @@ from largepen.stalling import Stall
 from largepen.trust_region.loop import TrustRegion
 from largepen.trust_region.penalty import slack_residual
 
-FINAL_TOLERANCE = 1e-11  # of a subproblem whose minimiser the user asked for
 CONTRACTION = 0.2  # of the infeasibility, which shows that mu is large enough
 EASY_STEPS, EASY_CG_STEPS = 3, 100
 

@@ -22,16 +22,16 @@ from largepen.linalg.matrices import Matrix, Operator, SparseMatrix
 from largepen.methods.barrier import solve_barrier
 from largepen.methods.lagrangian.bcl import solve_bcl
 from largepen.methods.nested import beside, block_diagonal, needed_accuracy, nested_run
+from largepen.methods.penalties import FINAL_TOLERANCE
 from largepen.methods.run import Run
+from largepen.problem.conversion import INFINITE_BOUND
 from largepen.problem.model import Point
 from largepen.problem.problem import Problem
 
 FULL_PRICE = 0.99  # multipliers this near the weight show that a constraint was left broken
-FARTHEST = 1e18  # a `Problem` takes a bound much beyond this for none
-LEAST_TOLERANCE = 1e-11
+FARTHEST = INFINITE_BOUND / 2  # of a bound that a `Problem` still takes for one
 SOLVERS = {"barrier": solve_barrier, "bcl": solve_bcl}
 MOST_STEPS = {"barrier": 150, "bcl": 300}
-ROUGH_ERROR, ROUGH_STEPS = 1e-4, 20  # a subproblem with so loose a tolerance gets few steps
 FORCING = 1e-3  # times the squared error of the iterate: the tolerance of a subproblem under CG
 
 
@@ -181,8 +181,7 @@ class _Subproblem:
         # The subproblem's optimality is relative to its gradient, which includes the cost of e.
         gradient_size = self.slope_unit * max(1.0, self.cost) ** (2 - self.elastics.power)
         tol = min(max(primal, enough), max(dual, enough) / gradient_size)
-        steps = ROUGH_STEPS if enough >= ROUGH_ERROR else MOST_STEPS[self.method]
-        return {"tol": max(tol, LEAST_TOLERANCE), "max_iterations": steps}
+        return {"tol": max(tol, FINAL_TOLERANCE), "max_iterations": MOST_STEPS[self.method]}
 
     def _problem(self) -> Problem:
         point, radius, objective = self.rows.point, self.rows.radius, self.objective

@@ -112,7 +112,7 @@ class Simplex:
     def _solve(self, unknowns: int) -> bool:
         """Try from the last basis, and then afresh."""
         highs, space = self._highs, self._run.space
-        highs.setOptionValue("simplex_iteration_limit", 1000 + PIVOTS_PER_UNKNOWN * unknowns)
+        highs.setOptionValue("simplex_iteration_limit", PIVOTS_PER_UNKNOWN * unknowns)
         for basis in (self._basis, None) if self._basis is not None else (None,):
             left = max(space.deadline - clock(), 0.0)
             highs.setOptionValue("time_limit", highs.getRunTime() + left)

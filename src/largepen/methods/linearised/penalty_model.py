@@ -11,14 +11,20 @@ from largepen.linalg.augmented import AugmentedSolver
 from largepen.linalg.matrices import Matrix, SparseMatrix
 from largepen.linalg.shifts import NoDirection, Shifts
 from largepen.linalg.space import Space
-from largepen.methods.linearised.elastic import ElasticStep, Linearisation, largest, squared, summed
+from largepen.methods.linearised.elastic import (
+    FULL_PRICE,
+    ElasticStep,
+    Linearisation,
+    largest,
+    squared,
+    summed,
+)
 from largepen.methods.run import ROUND_OFF
 from largepen.problem.model import Point
 
 DUAL_ORDER = {1: math.inf, 2: 2.0, math.inf: 1.0}
 STEERING_SHARE = 0.1  # of the attainable gain in feasibility, which a step must achieve
-SECULAR_STEPS, SECULAR_TOLERANCE = 4, 1e-3
-FINE_LADDER = 1e-5, 4.0, 4.0, 8.0  # beside a quadratic program, a factorisation is cheap
+SECULAR_STEPS = 4
 REGULARISATION = 1e-7  # of both blocks, in the test for convexity
 ACTIVE_DISTANCE = 1e-2  # a bound this near, relative to the force on it, counts as active
 
@@ -96,7 +102,7 @@ class PenaltyModel:
         for _ in range(SECULAR_STEPS):
             steps.append(self.rows.minimise(self.quadratic, squared, 1 / sigma))
             size = self.norm(steps[-1].y)
-            if not size or abs(size - self.mu) <= SECULAR_TOLERANCE * self.mu:
+            if not size or FULL_PRICE < size / self.mu < 1 / FULL_PRICE:
                 break
             # 1 / |y| is nearly linear in sigma, as in a trust-region subproblem.
             slope = (1 / size - known[1]) / (sigma - known[0])
@@ -136,7 +142,7 @@ class Convexifier:
     """
 
     def __init__(self, solver: AugmentedSolver | None) -> None:
-        self._solver, self._shifts = solver, Shifts(*FINE_LADDER)
+        self._solver, self._shifts = solver, Shifts()
 
     def hessian(self, point: Point, y: Vector) -> Matrix:
         model, solver = point.model, self._solver

@@ -4,6 +4,7 @@ import math
 from collections import deque
 from collections.abc import Callable
 
+from largepen.methods.barrier.interior import NEGLIGIBLE
 from largepen.methods.linearised.elastic import ElasticStep
 from largepen.methods.linearised.penalty_model import (
     PenaltyModel,
@@ -12,10 +13,15 @@ from largepen.methods.linearised.penalty_model import (
 from largepen.methods.penalties import RUNAWAY
 from largepen.methods.run import ROUND_OFF, Run
 from largepen.problem.model import Point
-from largepen.trust_region.radius import ACCEPTABLE_RATIO, GOOD_RATIO, POOR_RATIO, next_radius
+from largepen.trust_region.radius import (
+    ACCEPTABLE_RATIO,
+    GOOD_RATIO,
+    NEAR_BOUNDARY,
+    POOR_RATIO,
+    next_radius,
+)
 
 MEMORY = 4  # a step must improve on the worst of this many points
-NEGLIGIBLE = 1e-3  # of tol: an error that the solution of a subproblem may have
 
 
 class PenaltyRegion:
@@ -45,6 +51,7 @@ class PenaltyRegion:
         point, mu, length = model.rows.point, model.mu, self._space.max_norm(step.d)
         violation = model.norm(point.excess)
         predicted = mu * violation - model.value(step)
+        # A subproblem is solved only to within a violation that is negligible beside tol.
         noise = model.noise + NEGLIGIBLE * self._tol * min(1.0, self.radius)
 
         def ratio(trial: Point, allowance: float = 0.0) -> float:
@@ -69,7 +76,7 @@ class PenaltyRegion:
         # A step that only the memory let through is no reason to shrink as after a rejection.
         gain = max(ratio(trial), 2 * ACCEPTABLE_RATIO)
         self.radius = next_radius(self.radius, gain, length) or self.radius
-        self.settled = length < 0.9 * self.radius
+        self.settled = length < NEAR_BOUNDARY * self.radius
         return trial
 
     def _reject(self, point: Point, length: float) -> None:

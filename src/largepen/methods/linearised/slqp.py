@@ -24,9 +24,9 @@ from largepen.methods.linearised.working_set import QuadraticPhase, cauchy_step
 from largepen.methods.run import ROUND_OFF, Run
 from largepen.problem.model import Point
 from largepen.problem.optimality import kkt_errors
+from largepen.trust_region.radius import EXPAND, SHRINK
 
 BOX_MARGIN = 1.2  # of the box over the last step: in a wider one, far constraints seem active
-BOX_SHRINK, BOX_GROWTH = 0.1, 7.0  # the most, from one step to the next
 
 
 def solve_slqp(run: Run, point: Point, y: Vector | None) -> Status:
@@ -59,10 +59,10 @@ def solve_slqp(run: Run, point: Point, y: Vector | None) -> Status:
             trial = region.advance(model, step, partial(phase.corrected, point, step))
             length = space.max_norm(step.d)
             if trial is None:
-                box = min(box, max(length / 2, BOX_SHRINK * box))
+                box = min(box, max(length / 2, SHRINK * box))
             else:
-                wanted = max(BOX_MARGIN * max(length, space.max_norm(cauchy.d)), BOX_SHRINK * box)
-                box = min(wanted, BOX_GROWTH * box if share == 1 else box)
+                wanted = max(BOX_MARGIN * max(length, space.max_norm(cauchy.d)), SHRINK * box)
+                box = min(wanted, EXPAND * box if share == 1 else box)
         if trial is not None:
             point, y = trial, min(step.y, vertex.y, key=partial(_error, trial))
             # With no active row y says nothing, and too low a mu lets the vertices run off.

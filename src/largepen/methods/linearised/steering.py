@@ -13,7 +13,6 @@ from largepen.methods.penalties import FIRST_PENALTY, GROWTH, PRICE_LIMITS
 from largepen.methods.run import Run
 from largepen.problem.model import Point
 
-MOST_RESTART_PENALTY = 1e4  # a restart raises mu, but forgets one that has blown up
 MARGIN = 1.5  # of mu over the dual norm of the multipliers
 MOST_CUTS = 20  # of mu, which must settle for the method to converge
 
@@ -68,7 +67,7 @@ class Steering:
             self.held = False
 
     def restart(self) -> None:
-        self.mu = float(np.clip(GROWTH * self.mu, FIRST_PENALTY, MOST_RESTART_PENALTY))
+        self.mu = float(np.clip(GROWTH * self.mu, FIRST_PENALTY, PRICE_LIMITS[1]))
 
 
 def _pays(model: PenaltyModel, step: ElasticStep) -> bool:

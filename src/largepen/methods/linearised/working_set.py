@@ -11,16 +11,15 @@ from largepen.linalg.shifts import NoDirection, Shifts
 from largepen.methods.linearised.elastic import ElasticStep
 from largepen.methods.linearised.linear_program import WorkingSet
 from largepen.methods.linearised.penalty_model import PenaltyModel
-from largepen.methods.penalties import RUNAWAY
+from largepen.methods.penalties import RUNAWAY, SHORTEST_STEP
 from largepen.methods.run import ROUND_OFF
 from largepen.problem.model import Point
 from largepen.stalling import PROGRESS
+from largepen.trust_region.radius import OVERSHOOT
 
 SINGULARITY = 1e-10  # as D and E, it lets H be singular and the rows dependent
 CG_ACCURACY = 1e-6  # the relative residual, and the least E at which CG reaches it
 TRIES = 4  # of working sets for one step, and of shifts for one working set
-OVERSHOOT = 1.2  # a step may be this many radii long before a shift shortens it
-BACKTRACKS = 30
 
 
 def cauchy_step(model: PenaltyModel, vertex: ElasticStep) -> tuple[ElasticStep, float]:
@@ -130,8 +129,8 @@ def _backtracked(model: PenaltyModel, start: ElasticStep, d: Vector, y: Vector) 
     """The first step, from d back to `start`, at which the model is no higher than there."""
     point, way, reach = model.rows.point, d - start.d, 2 * model.rows.radius
     level = model.value(start) + model.noise
-    share = reach / max(point.model.space.max_norm(way), reach)
-    for _ in range(BACKTRACKS):
+    first = share = reach / max(point.model.space.max_norm(way), reach)
+    while share > SHORTEST_STEP * first:
         trial = _within_bounds(model, d if share == 1 else start.d + share * way, y)
         if model.value(trial) <= level:
             return trial

@@ -14,7 +14,7 @@ from largepen.linalg.ldl import DirectSolver
 from largepen.linalg.matrices import Matrix, SparseMatrix
 from largepen.linalg.shifts import NoDirection, Shifts
 from largepen.methods.linear_solvers import direct_solver
-from largepen.methods.run import Run
+from largepen.methods.run import ROUND_OFF, Run
 from largepen.methods.semidefinite.state import State
 from largepen.problem.semidefinite.matrices import Values
 
@@ -24,7 +24,6 @@ FEW_VARIABLES = 300  # up to this many, the Hessian is dense and always worth fo
 MOST_COLUMNS, MOST_OPERATOR_ENTRIES = 2000, 10**8  # of operators that are read column by column
 MOST_DENSE_VARIABLES = 10_000
 SPARSE_SHARE = 0.02  # of its entries, up to which a Hessian is held sparse
-ROUNDING = 1e-15  # the share by which the diagonal is raised, lest rounding make it indefinite
 FIRST_SHIFT = 1e-10
 
 
@@ -82,13 +81,13 @@ class FormedSystem:
         schurs = self._first_schurs if constant else _schurs(state.values)
         hessians = [_stored(hessian) for hessian in _hessians(state)]
         self._jacobian = SparseMatrix.from_scipy(_stored(state.point.jacobian))
-        hessian: Vector | SparseMatrix
+        hessian: Vector | SparseMatrix  # its diagonal is raised, lest rounding make it indefinite
         if self._direct is None:
             hessian = self._dense(hessians, schurs, y, z, w)
-            d = d + ROUNDING * np.abs(hessian.diagonal())
+            d = d + ROUND_OFF * np.abs(hessian.diagonal())
         else:
             hessian = self._sparse(hessians, schurs, y, z)
-            d = d + ROUNDING * np.abs(hessian.to_scipy().diagonal())
+            d = d + ROUND_OFF * np.abs(hessian.to_scipy().diagonal())
 
         def attempt(shift: float) -> None:
             self._run.space.poll()

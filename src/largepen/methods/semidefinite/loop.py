@@ -20,7 +20,7 @@ from largepen.problem.semidefinite.matrices import Matrices
 from largepen.problem.semidefinite.optimality import matrix_record
 from largepen.problem.semidefinite.scaling import congruence_weights
 from largepen.problem.undefined import START_REMEDY, other_starts
-from largepen.stalling import Stall
+from largepen.stalling import HALF, Stall
 
 METHOD = "multipliers"
 PATIENCE = {"ldl": 50, "cg": 200}  # steps in a row that lower neither the error nor f
@@ -139,7 +139,7 @@ class _Search:
     def _follow(self, steps: Iterable[State], start: State) -> Status:
         """Record states until one settles the solve, or they make no more progress."""
         run, lowest = self._run, math.inf
-        stall = Stall(PATIENCE[run.linear_solver], factor=0.5)
+        stall = Stall(PATIENCE[run.linear_solver], HALF)
         for state in steps:
             solved = self._record(state)
             if solved or state.ends_subproblem:

@@ -17,19 +17,18 @@ from largepen.arrays import Vector
 from largepen.linalg.blocks.cone import NegativePart
 from largepen.linalg.cg.condensed import CondensedSolver
 from largepen.linalg.matrices import Matrix, Operator
+from largepen.methods.lagrangian.subproblems import CONTRACTION
 from largepen.methods.penalties import MAX_PENALTY, RUNAWAY
 from largepen.methods.run import Run
 from largepen.methods.semidefinite.state import State
 from largepen.problem.model import Model, Point
 from largepen.problem.semidefinite.matrices import Values
 from largepen.stalling import PROGRESS
-from largepen.trust_region.loop import TrustRegion
+from largepen.trust_region.loop import FORCING_LIMITS, TrustRegion
 
 INEXACTNESS = 0.1  # a subproblem's error, relative to the coming change of the multipliers
-CONTRACTION = 0.2  # of the infeasibility, short of which mu is raised
 GROWTH = 4.0  # of mu: gentle, as CG slows with it
 STIFFNESS = 30.0  # of the first penalty, relative to the curvature of f
-FORCING = 0.05  # the relative residual of CG
 MAX_STEPS = 30  # of a subproblem
 
 
@@ -112,10 +111,10 @@ def _violation(state: State, weights: Vector) -> float:
 def projection_steps(run: Run, state: State, weights: Vector) -> Iterator[State]:
     """Yield the state after each step, and after each subproblem in which none was found."""
     solver = CondensedSolver(run.space, run.work, _preconditioner(run, state, weights))
-    region, infeasibility = TrustRegion(solver, len(state.point.x), FORCING), math.inf
+    region = TrustRegion(solver, len(state.point.x), least_forcing=FORCING_LIMITS[1])
     if run.options.penalty is None:
         state = replace(state, mu=_balanced_penalty(run, state, weights))
-    inexactness = INEXACTNESS
+    inexactness, infeasibility = INEXACTNESS, math.inf
     while True:
         model, y, mu = _Subproblem(state, weights), state.y, state.mu
         region.start(_PenalisedPoint(model, state.point, state.values), y, y, mu)

@@ -20,24 +20,23 @@ import numpy as np
 from largepen.arrays import Vector
 from largepen.linalg.probing.probe import EPSILON
 from largepen.linalg.shifts import NoDirection
-from largepen.methods.penalties import GROWTH, MAX_PENALTY, RUNAWAY
-from largepen.methods.run import Run
+from largepen.methods.lagrangian.subproblems import CONTRACTION
+from largepen.methods.penalties import GROWTH, MAX_PENALTY, RUNAWAY, SHORTEST_STEP
+from largepen.methods.run import ROUND_OFF, Run
 from largepen.methods.semidefinite.cone_form import ConeForm, Parts, Site
 from largepen.methods.semidefinite.formed import FormedSystem
 from largepen.methods.semidefinite.state import State
-from largepen.problem.box import BOUND_PUSH, pushed_inside
+from largepen.problem.box import BOUND_PUSH, interior_step, pushed_inside
+from largepen.trust_region.quadratic import SUFFICIENT_DECREASE
 
 FIRST_MULTIPLIER = 100.0  # times the gradient: U can fall far faster than it can rise
-SHRINK = 0.2  # of p, and of the equalities' violation, in each subproblem
 CLEARANCE = 2.0  # p stays this many times above the violation, and so the pole at a distance
 CENTRING = 0.15  # tau, relative to the mean complementarity
 CAREFUL_WIDTH, CAREFUL_ACCURACY = 20.0, 1e-4  # of the first p and of subproblems, relatively
 LONG_STEP, LONG_DUAL_STEP = 0.5, 0.2  # only after such steps may a subproblem end
-TO_BOUND, TO_CONE, DUAL_BACKTRACK = 0.99, 0.9, 0.75
-LONGEST_STEP, SHORTEST_STEP = 1e3, 1e-10  # relative to max(1, |x|), and to the first trial
-ARMIJO = 1e-2
+TO_CONE, DUAL_BACKTRACK = 0.9, 0.75
+LONGEST_STEP = 1e3  # relative to max(1, |x|)
 BLUR = 1e-6  # of the Lagrangian's gradient, that rounding may cause
-NOISE = 1e-13  # the relative error of a value
 
 
 class Reciprocal:
@@ -97,17 +96,19 @@ class Reciprocal:
         """
         cone, parts, duals = self._cone, self._site.parts, self._duals
         infeasibility = _largest(parts.equalities)
-        if infeasibility > SHRINK * max(self._infeasibility, SHRINK * self._run.options.tol):
+        if infeasibility > CONTRACTION * max(
+            self._infeasibility, CONTRACTION * self._run.options.tol
+        ):
             self._mu = min(GROWTH * self._mu, MAX_PENALTY)
         self._infeasibility = infeasibility
         products = cone.shifted(parts.blocks, self._p) @ duals.blocks + parts.gaps @ duals.gaps
         tau = CENTRING * float(products) / (cone.order + len(parts.gaps))
         violation = max(CLEARANCE * self._form.violation(self._site), infeasibility)
-        p = max(SHRINK * self._p, violation, NOISE)
+        p = max(CONTRACTION * self._p, violation, ROUND_OFF)
         # The rounding of A reaches Y divided by p. Once that matters, only tau goes on falling.
         tolerance = BLUR * max(1.0, _largest(self._site.point.gradient))
         least = EPSILON * _largest(duals.blocks) * _largest(parts.blocks) / tolerance
-        self._tau = min(tau, SHRINK * self._tau) if p < least else tau
+        self._tau = min(tau, CONTRACTION * self._tau) if p < least else tau
         self._p = min(self._p, max(p, least))
         self._u = duals._replace(blocks=cone.shifted(duals.blocks, self._tau / self._p))
 
@@ -167,15 +168,15 @@ class Reciprocal:
     def _advance(self, d: Vector, rates: Parts, decrement: float) -> float:
         """Backtrack along an arc, which bends as the constraints do over the first trial step."""
         x, terms = self._site.point.x, self._terms(self._site, self._z)
-        allowance = NOISE * np.abs(terms).sum()
-        reach = LONGEST_STEP * max(1.0, _largest(x)) / max(_largest(d), NOISE)
+        allowance = ROUND_OFF * np.abs(terms).sum()
+        reach = LONGEST_STEP * max(1.0, _largest(x)) / max(_largest(d), ROUND_OFF)
         first = length = min(_longest(self._site.parts.gaps, rates.gaps), reach)
         bend, tried_bending = np.zeros_like(d), False
         while length > SHORTEST_STEP * first:
             trial = self._form.site(x + length * d + (length / first) ** 2 * bend)
             if (z := self._inverse(trial)) is not None:
                 change = (self._terms(trial, z) - terms).sum()
-                acceptable = change <= allowance - ARMIJO * length * decrement
+                acceptable = change <= allowance - SUFFICIENT_DECREASE * length * decrement
                 if acceptable and trial.point.smooth and not trial.values.culprit():
                     self._site, self._z = trial, z
                     return length
@@ -191,7 +192,7 @@ class Reciprocal:
         """The step that undoes the error of the linearised constraints at the trial point."""
         site = self._site
         error = trial.parts.plus(site.parts, -1).plus(rates, -length)
-        if max(map(_largest, error)) <= NOISE * max(map(_largest, (*trial.parts, *site.parts))):
+        if max(map(_largest, error)) <= ROUND_OFF * max(map(_largest, (*trial.parts, *site.parts))):
             return np.zeros_like(site.point.x)
         forces = self._predicted(Parts(*map(np.zeros_like, error)), error)
         return self._system.solve(-self._form.pull(site, forces))
@@ -228,7 +229,7 @@ class Reciprocal:
 
 def _longest(positive: Vector, change: Vector) -> float:
     """The step, up to 1, that leaves a little of every entry."""
-    return TO_BOUND / max(TO_BOUND, float((-change / positive).max(initial=0.0)))
+    return interior_step(float((-change / positive).max(initial=0.0)))
 
 
 def _largest(v: Vector) -> float:

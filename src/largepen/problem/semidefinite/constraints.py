@@ -13,9 +13,6 @@ from largepen.problem.conversion import is_single_precision, real_array
 
 Shape = tuple[int, ...]  # (order, order), or (count, order, order)
 
-# Relative to the largest entry: rounding explains no more.
-ASYMMETRY, SINGLE_ASYMMETRY = 1e-9, 1e-4
-
 
 class Entries(NamedTuple):
     """Entry ``places[e]`` of the flattened matrix number ``terms[e]`` is ``values[e]``."""
@@ -267,7 +264,8 @@ def _check_count(variables: np.ndarray, count: int | None, n: int, label: str) -
 
 
 def _allowance(value: Any) -> float:
-    return SINGLE_ASYMMETRY if is_single_precision(value) else ASYMMETRY
+    """The asymmetry, beside the largest entry, that rounding may explain: half of the digits."""
+    return math.sqrt(np.finfo(np.float32 if is_single_precision(value) else float).eps)
 
 
 def _symmetrised(a: Vector) -> Vector:

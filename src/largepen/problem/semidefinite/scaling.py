@@ -4,7 +4,7 @@ import numpy as np
 
 from largepen.arrays import Vector
 from largepen.linalg.space import Space
-from largepen.problem.scaling import LARGEST_EXPONENT, NORM_PROBES
+from largepen.problem.scaling import LARGEST_EXPONENT, row_norms
 from largepen.problem.semidefinite.matrices import Values
 
 SWEEPS = 6  # each halves the logarithm of the imbalance
@@ -21,9 +21,9 @@ def congruence_weights(values: Values, space: Space) -> Vector:
     for (matrix, _, _), (places, jacobian) in zip(
         matrices.functions, values.jacobians, strict=True
     ):
-        probes = (jacobian.dot(space.random(len(values.x), seed)) for seed in range(NORM_PROBES))
-        for probe in (*probes, values.a[places] * (not matrix.given.affine)):
-            np.maximum(sizes[places], np.abs(probe), out=sizes[places])
+        slopes = row_norms(jacobian, np.ones(len(values.x)), space)
+        level = np.abs(values.a[places]) * (not matrix.given.affine)
+        sizes[places] = np.max([sizes[places], slopes, level], axis=0)
     weights = np.empty(stacks.size)
     for size, constant, weight in stacks.each(sizes, np.abs(values.a), weights):
         size = np.where(size.any(axis=2, keepdims=True), size, constant)
