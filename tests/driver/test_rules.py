@@ -198,7 +198,11 @@ def steps_that_gain_nothing_for_a_while(monkeypatch):
 
 @row("kink or noise")
 def a_sum_of_absolute_values(monkeypatch):
-    problem = largepen.Problem(lambda x: np.abs(x - [1, 2]) @ [1, 3] + 0.1 * x @ x, [4.0, 0.5])
+    problem = largepen.Problem(
+        lambda x: np.abs(x - [1, 2]) @ [1, 3] + 0.1 * x @ x,
+        [4.0, 0.5],
+        gradient=lambda x: np.sign(x - [1, 2]) * [1, 3] + 0.2 * x,
+    )
     return problem, {}, lambda result: result.x == pytest.approx([1, 2], abs=1e-4)
 
 
@@ -230,6 +234,8 @@ def a_stall_in_units_that_do_not_fit(monkeypatch):
 @row("not confirmed")
 def a_zero_of_forward_differences(monkeypatch):
     """It lies half a step from the minimum, where the true slope is 1e-4."""
+    # Or else rounding decides whether a last short step makes the differences central in time.
+    monkeypatch.setattr("largepen.problem.first_differences.SHORT_MOVE", 0.0)
     problem = largepen.Problem(lambda x: 1e4 * (x[0] - 1) ** 2, [1.5])
     return problem, {}, near([1], rel=1e-10)
 

@@ -17,6 +17,7 @@ from planted import (
     quadratic,
     written,
 )
+from scipy.fft import dct, idct
 from scipy.sparse.linalg import LinearOperator
 from support import kkt_error
 
@@ -132,14 +133,17 @@ def test_the_time_limit_holds_inside_cg(clock, options):
     """Each product takes a second, and a Newton step needs hundreds."""
     curvature, limit = np.logspace(0, 8, 500), 40
 
+    def times_hessian(v):  # dense, so that no diagonal preconditioner helps
+        return idct(curvature * dct(v.ravel(), norm="ortho"), norm="ortho")
+
     def product(v):
         clock[0] += 1
-        return curvature * v
+        return times_hessian(v)
 
     problem = largepen.Problem(
-        lambda x: x @ (curvature * x) / 2,
-        np.ones(500),
-        gradient=lambda x: curvature * x,
+        lambda x: x @ times_hessian(x) / 2,
+        np.random.default_rng(0).normal(size=500),
+        gradient=times_hessian,
         constraints=lambda x: x[0] - x[1],
         jacobian=lambda x: np.eye(2, 500)[0] - np.eye(2, 500)[1],
         hessian=lambda x, y: LinearOperator((500, 500), product, dtype=float),

@@ -7,6 +7,7 @@ from largepen.arrays import Vector
 from largepen.problem.optimality import Errors
 from largepen.problem.semidefinite.optimality import MatrixRecord
 from largepen.stalling import HALF
+from largepen.trust_region.loop import NOISE
 
 NEARLY_FEASIBLE = 100.0  # times tol
 REAL_GAIN = 1e-5  # of f, relative to f or, if that is less, to all that it has fallen
@@ -173,5 +174,6 @@ class Incumbent:
             return old.errors.worst > tol or not (higher and self._left_solution)
         if old.errors.unscaled <= tol:
             return new.errors.unscaled <= tol and new.errors.scaled < old.errors.scaled
-        dominates = new.fun < old.fun and new.errors.violation <= max(old.errors.violation, tol)
+        lower = new.fun < old.fun - NOISE * abs(old.fun)  # by more than rounding
+        dominates = lower and new.errors.violation <= max(old.errors.violation, tol)
         return dominates or new.errors.unscaled <= old.errors.unscaled

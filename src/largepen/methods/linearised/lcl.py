@@ -28,6 +28,7 @@ from largepen.trust_region.radius import EXPAND, SHRINK
 FIRST_WEIGHT = 100.0  # the price of breaking a linearised constraint
 DECAY = 3.0  # of mu, after a good step
 LARGEST_REACH = 10.0  # times max(1, |x|): a box of this size keeps each subproblem bounded
+NOISE = 10.0  # times tol, relative to f
 
 
 class Lagrangian:
@@ -84,7 +85,7 @@ def _admits(acceptance: Filter, trial: Point, point: Point, tol: float) -> bool:
         return False
     new, old = Entry(_violation(trial), trial.f), Entry(_violation(point), point.f)
     if max(new.violation, old.violation) <= tol:  # a subproblem's errors may hide a decrease
-        better = new.f <= old.f + tol * max(1.0, abs(old.f))
+        better = new.f <= old.f + NOISE * tol * max(1.0, abs(old.f))
     else:
         better = new.beats(old)
     if not (better and acceptance.admits(new)):
