@@ -66,6 +66,7 @@ class Options:
     max_attempts: int | None = None
     bound_push: float | None = None
     barrier_parameter: float | None = None
+    feasibility_tol: float | None = None
     ftol: float | None = None
 
     @classmethod
@@ -97,8 +98,17 @@ class Options:
             from largepen.linalg.ldl import BACKENDS
 
             _check_choice("ldl_backend", self.ldl_backend, BACKENDS)
-        for name in ("tol", "ftol", "penalty", "bound_push", "barrier_parameter"):
+        for name in (
+            "tol",
+            "ftol",
+            "feasibility_tol",
+            "penalty",
+            "bound_push",
+            "barrier_parameter",
+        ):
             self._check(name, numbers.Real, lambda v: 0 < v < math.inf, "a positive number")
+        if self.feasibility_tol is not None:
+            object.__setattr__(self, "tol", min(self.tol, self.feasibility_tol))
         self._check("bound_push", numbers.Real, lambda v: 2 * v <= 1, "at most a half")
         for name in ("time_limit", "checkpoint_interval"):
             self._check(name, numbers.Real, lambda v: v >= 0, "a number of seconds, at least 0")

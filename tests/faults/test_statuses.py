@@ -148,7 +148,7 @@ def test_the_time_limit_holds_inside_cg(clock, options):
         jacobian=lambda x: np.eye(2, 500)[0] - np.eye(2, 500)[1],
         hessian=lambda x, y: LinearOperator((500, 500), product, dtype=float),
     )
-    result = largepen.solve(problem, time_limit=limit, **options)
+    result = largepen.solve(problem, time_limit=limit, preconditioner="none", **options)
     assert result.status == "time_limit" and clock[0] == limit + 1
 
 

@@ -20,7 +20,7 @@ KEYWORDS = {name: text for name, (_, _, text) in SOLVER_FLAGS.items()} | {
     "mu_init": "Ipopt's name for barrier_parameter",
     "max_iter": "Ipopt's name for max_iterations",
     "max_cpu_time": "Ipopt's name for time_limit, like max_wall_time",
-    "constr_viol_tol": "lowers tol to this",
+    "constr_viol_tol": "the largest violation in your units, if rounding forbids tol",
 }
 
 

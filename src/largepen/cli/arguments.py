@@ -30,6 +30,7 @@ SOLVER_FLAGS: dict[str, tuple[type, str, str]] = {
     "max_attempts": (int, "N", "stop after this many runs of a method"),
     "x_scale": (float, "SIZE", "the typical size of every variable"),
     "penalty": (float, "MU", "the first penalty parameter"),
+    "feasibility_tol": (float, "TOL", "the largest violation, if rounding forbids --tol"),
     "bound_push": (float, "SHARE", "how far inside its bounds the barrier method starts"),
     "barrier_parameter": (float, "TAU", "the first barrier parameter"),
     "norm": (float, "P", "the norm in exact-penalty: 1, 2 or inf"),

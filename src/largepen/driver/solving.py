@@ -50,6 +50,9 @@ def solve(problem: Problem, **options: Any) -> Result:
         A limit on the runs of a method. With 1, nothing restarts, rescales or takes over.
     penalty : float, optional
         The first mu of ``mu/2 |c|^2``, in the user's units. Giving it turns row scaling off.
+    feasibility_tol : float, optional
+        The largest violation that counts as solved. Above `tol`, it applies only to rows whose
+        terms are so large that rounding explains their violation. Below, it lowers `tol`.
     bound_push, barrier_parameter : float, optional
         How far inside its bounds the barrier method starts, and its first barrier parameter.
     norm : {1, 2, inf}

@@ -12,6 +12,7 @@ import numpy as np
 from largepen.arrays import Vector
 from largepen.driver.memory import first_point
 from largepen.driver.survey import may_be_a_simulation, surveyed_start
+from largepen.methods.barrier.square import is_square
 from largepen.methods.pde_structure import split_of
 from largepen.methods.run import Run
 from largepen.options import Options
@@ -83,6 +84,8 @@ def start_in_units(run: Run, x: Vector) -> Point:
     start = surveyed_start if may_be_a_simulation(run) else first_point
     point = start(run, run.derivatives.from_user(x))
     free &= not (run.account.newton_price or options.method == "lbfgs")  # which fits its own
+    if run.derivatives.hessian_kind == "exact" and options.method in ("auto", "barrier"):
+        free = free and not is_square(run, point)  # Newton's method does without
     disagreement = DISAGREEMENT * (2 if run.problem.total_n > FINE_GRID else 1)
     if not free or _evidence(run, point, False).misfit(np.zeros(len(x))) < disagreement:
         return point

@@ -111,7 +111,7 @@ def _recomputed(run: Run, iterate: Iterate) -> Iterate:
         point.jacobian = run.derivatives.jacobian(point.x, for_one_product=True)
         residual = point.lagrangian_gradient(iterate.y)
         if iterate.matrices is None:
-            errors = kkt_errors(point, iterate.y, residual)
+            errors = run.errors_at(point, iterate.y, residual)
         else:
             residual, matrices = iterate.matrices.afresh(point, iterate.y, residual)
             errors = matrices.joined(kkt_errors(point, iterate.y, residual))

@@ -189,7 +189,9 @@ class IpoptOptions:
 
     def _tolerances(self) -> dict[str, Any]:
         tol = self._number("tol", Options.tol)
-        return {"tol": min(tol, self._number("constr_viol_tol", CONSTR_VIOL_TOL))}
+        ours = self._number("feasibility_tol", CONSTR_VIOL_TOL)
+        limit = self._number("constr_viol_tol", ours)
+        return {"tol": min(tol, limit), "feasibility_tol": limit}
 
     def _time_limit(self) -> dict[str, Any]:
         wall, *others = (

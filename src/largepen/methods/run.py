@@ -25,7 +25,7 @@ from largepen.problem.evaluator import Evaluator
 from largepen.problem.first_differences import Accuracy
 from largepen.problem.learning import Learner
 from largepen.problem.model import Model, Point
-from largepen.problem.optimality import kkt_errors
+from largepen.problem.optimality import Errors, kkt_errors
 from largepen.problem.problem import Problem
 from largepen.problem.scaling import scaled
 from largepen.problem.semidefinite.optimality import MatrixRecord
@@ -273,6 +273,18 @@ class Run:
         chosen = self.options.penalty
         return default if chosen is None else chosen * model.objective_scale
 
+    def errors_at(self, point: Point, y: Vector, residual: Vector) -> Errors:
+        """The first-order errors, with a violation excused as far as `feasibility_tol` says."""
+        errors, tol = kkt_errors(point, y, residual), self.options.tol
+        if not tol < errors.violation <= (self.options.feasibility_tol or tol):
+            return errors
+        if isinstance(point.jacobian, SparseMatrix):
+            terms = point.jacobian.magnitudes().dot(np.abs(point.x))
+        else:
+            terms = np.abs(point.jacobian.dot(point.x * self.space.random(len(point.x), seed=0)))
+        allowed = tol * point.model.row_scale + ROUND_OFF * (terms + np.abs(point.c))
+        return errors._replace(excused=not self.space.any((np.abs(point.excess) > allowed).any()))
+
     def record(
         self,
         point: Point,
@@ -297,13 +309,15 @@ class Run:
         model, tol = point.model, self.options.tol
         if residual is None:
             residual = point.lagrangian_gradient(y)
-        errors = kkt_errors(point, y, residual)
+        errors = self.errors_at(point, y, residual)
         if matrices is not None:
             errors = matrices.joined(errors)
-        elif errors.violation <= tol < errors.worst and self.space.max_norm(point.gradient) == 0:
+        elif (
+            self._holds(errors) and tol < errors.worst and self.space.max_norm(point.gradient) == 0
+        ):
             # With nothing to minimise, any feasible point is a solution.
             y, residual = np.zeros_like(y), point.gradient
-            errors = kkt_errors(point, y, residual)
+            errors = self.errors_at(point, y, residual)
         scale = model.objective_scale
         self.scales = model.factors
         self._plunge_scale = max(min(self._plunge_scale, 1.0), scale)
@@ -321,7 +335,7 @@ class Run:
             self._derivatives.units,
         )
         solved = errors.worst <= tol
-        feasible = errors.violation <= tol and self.space.max_norm(point.excess) <= tol
+        feasible = self._holds(errors) and self.space.max_norm(point.excess) <= tol
         self.incumbent.offer(latest, feasible)
         if self.incumbent.best is latest:
             self._solution = point if solved else None
@@ -397,6 +411,9 @@ class Run:
     def violation_from_rounding(self, x: Vector) -> float:
         """The violation that round-off alone explains, far from the origin."""
         return self.options.tol + CANCELLATION * self.space.max_norm(x, self.derivatives.to_user(x))
+
+    def _holds(self, errors: Errors) -> bool:
+        return errors.violation <= self.options.tol or errors.excused
 
     def _row(self, iterate: Iterate) -> Iteration:
         return Iteration(

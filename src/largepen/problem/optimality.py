@@ -20,20 +20,22 @@ class Errors(NamedTuple):
     `violation` is the largest amount by which a constraint leaves its range. `optimality` is the
     largest entry of ``g + J^T y``, or of an inequality's y, times the distance (at most 1) to
     the bound that would hold it back, all divided by ``max(1, |g|)``. `scaled` is the larger of
-    the same two measures on the scaled problem.
+    the same two measures on the scaled problem. An `excused` violation is due to rounding, and is
+    one that the user accepts.
     """
 
     violation: float
     optimality: float
     scaled: float
+    excused: bool = False
 
     @property
     def unscaled(self) -> float:
-        return max(self.violation, self.optimality)
+        return self.optimality if self.excused else max(self.violation, self.optimality)
 
     @property
     def worst(self) -> float:
-        return max(self)
+        return max(self.unscaled, self.scaled)
 
 
 @kernel

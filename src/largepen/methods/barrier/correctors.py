@@ -90,7 +90,7 @@ def _limited_tau(path: CentralPath, tau: float, after_full_step: bool) -> float:
     if newton.delta and not path.solved:  # being short, it gets far without nearing a solution
         unsolved = min(path.tau, FIRST_TAU, here.dual.infeasibility)
         floor = max(floor, TOLERANCE_DECAY * min(mean, path.tau), unsolved)
-    ceiling = min(path.tau / TAU_FLOOR, LARGEST_TAU)
+    ceiling = min(path.tau / TAU_FLOOR, max(LARGEST_TAU, path.tau))
     if path.relative_step < ROUND_OFF:
         ceiling = path.tau / GROWTH
     return max(min(max(tau, floor), ceiling), path.least_tau())

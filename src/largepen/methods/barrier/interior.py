@@ -11,6 +11,7 @@ from largepen.methods.barrier import kernels
 from largepen.problem.model import Model, Point
 
 NEGLIGIBLE = 1e-3  # of tol: a violation that does not matter. Inequalities are widened by it
+OFF_CENTRE = 1e3  # gap * z starts at most this far above tau
 DAMPING = 1e-5  # pulls a variable towards its only bound, lest the barrier push it to infinity
 
 

@@ -14,6 +14,7 @@ from largepen.methods.barrier.newton_phase import first_sigma, newton_steps
 from largepen.methods.barrier.path import CentralPath
 from largepen.methods.barrier.restoration import restoration_steps
 from largepen.methods.barrier.saddle import leave_saddle
+from largepen.methods.barrier.square import find_root, is_square
 from largepen.methods.barrier.start import first_path
 from largepen.methods.penalties import FIRST_PENALTY, GROWTH
 from largepen.methods.run import Run
@@ -25,6 +26,8 @@ SADDLES = 3
 
 def solve_barrier(run: Run, point: Point, y: Vector | None) -> Status:
     """Follow the central path to a solution, and on from it while that is a saddle point."""
+    if is_square(run, point) and find_root(run, point):
+        return Status.SOLVED
     path = first_path(run, point, y)
     # A tiny sigma would ruin CG on the condensed system, and would ignore the user's penalty.
     fast = not path.newton.solver.abilities.condensed and run.options.penalty is None

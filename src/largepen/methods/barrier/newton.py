@@ -37,6 +37,10 @@ class NewtonSystem:
 
     def __init__(self, bounds: Bounds, solver: AugmentedSolver) -> None:
         self.bounds, self.solver = bounds, solver
+        self.forget_shifts()
+
+    def forget_shifts(self) -> None:
+        """Let the next system be tried without a shift first."""
         self.delta, self._shifts, self._shifted_in_a_row = 0.0, Shifts(), 0
 
     def solve_convexified(

@@ -14,7 +14,11 @@ from largepen.methods.barrier.line_search import Search, backtrack
 from largepen.methods.barrier.newton import TOLERANCE
 from largepen.methods.barrier.path import CentralPath
 from largepen.methods.barrier.repeats import repeated
-from largepen.methods.barrier.start import FIRST_SIGMA
+from largepen.methods.barrier.start import (
+    FIRST_SIGMA,
+    TRUSTED_MULTIPLIER,
+    least_squares_multipliers,
+)
 from largepen.methods.penalties import (
     GROWTH,
     MAX_PENALTY,
@@ -38,6 +42,7 @@ def newton_steps(path: CentralPath) -> Generator[Interior, None, bool]:
     """Predictor-corrector steps, until they stall. Returns whether the bounds blocked them."""
     acceptance, progress, pace = Acceptance(path.here), _Progress(), _Pace()
     path.sigma = first_sigma(path.here)
+    wait = shifted = 1  # each look at y costs a factorisation, so they grow rarer
     while (taken := _step(path, acceptance, pace)) is not None:
         new, pace = taken
         yield new
@@ -45,7 +50,32 @@ def newton_steps(path: CentralPath) -> Generator[Interior, None, bool]:
             return pace.blocked
         if pace.held_by_sigma:
             path.sigma = max(path.sigma / GROWTH, 1 / MAX_PENALTY)
+        if _suspects_multipliers(path) and (shifted := shifted + 1) > wait:
+            shifted, wait = 0, 2 * wait
+            _shrink_multipliers(path)
     return False
+
+
+def _suspects_multipliers(path: CentralPath) -> bool:
+    """Whether a large y may be what made the Hessian indefinite."""
+    newton = path.newton
+    if not (newton.delta and newton.solver.abilities.knows_inertia) or path.only_feasibility:
+        return False
+    return path.space.max_norm(path.here.y) > TRUSTED_MULTIPLIER and not path.solved
+
+
+def _shrink_multipliers(path: CentralPath) -> None:
+    """Take the least-squares y if it is far smaller.
+
+    Where rows are dependent, y drifts along the null space of J^T. That leaves the gradient of the
+    Lagrangian alone, but gives it a curvature that only a crippling shift can overcome.
+    """
+    here, limit = path.here, path.space.max_norm(path.here.y) / RUNAWAY
+    y = least_squares_multipliers(here, path.newton.solver, path.hessian(), limit)
+    if y is not None:
+        path.jump(replace(here, y=y))
+        path.sigma = first_sigma(path.here)
+        path.newton.forget_shifts()
 
 
 class _Pace(NamedTuple):
@@ -68,7 +98,13 @@ def _step(path: CentralPath, acceptance: Acceptance, last: _Pace) -> tuple[Inter
     step, target = aim
     acceptance.aim(here, step, path.tau)
     correct = partial(newton.direction, target, tolerance=TOLERANCE)
-    search = Search(step, lambda at: at.residual, correct, acceptance.accepts)
+
+    def accepts(trial: Interior, length: float) -> bool:
+        """A convex quadratic program needs no filter, since its model is exact."""
+        convex = path.stays_quadratic(trial.point) and not newton.delta
+        return convex or acceptance.accepts(trial, length)
+
+    search = Search(step, lambda at: at.residual, correct, accepts)
     found = (last.crawling and _leap(path, search)) or backtrack(here, search, path.tau)
     if not found and acceptance.clear():
         found = backtrack(here, search, path.tau)

@@ -5,7 +5,9 @@ import math
 from largepen.linalg.matrices import Matrix
 from largepen.methods.barrier.interior import NEGLIGIBLE, Interior
 from largepen.methods.barrier.newton import NewtonSystem
+from largepen.methods.barrier.quadratic import is_quadratic_between
 from largepen.methods.run import ROUND_OFF, Run
+from largepen.problem.model import Point
 from largepen.stalling import Stall
 
 TAU_SHARE = 1e-5  # of tol: the least tau before the first-order test passes
@@ -32,6 +34,8 @@ class CentralPath:
         A residual of the constraints that does not matter, in any row's units.
     funnel : float
         A violation, in the 1-norm, that a step against the filter must stay well under.
+    constant_hessian : matrix or None
+        For as long as the problem has behaved as a quadratic program.
     relative_step : float
         The length of the latest step, relative to x.
     affine_length : float
@@ -54,6 +58,7 @@ class CentralPath:
         self.relative_step = self.sigma = math.inf
         self.affine_length = self._largest_x = 0.0
         self.funnel = here.theta
+        self.constant_hessian: Matrix | None = None
         self.resume(here, tau)
         self._hessian: Matrix | None = None if only_feasibility else hessian
         self._zero = hessian if only_feasibility else None
@@ -68,9 +73,18 @@ class CentralPath:
         """The Hessian for Newton steps. With no objective y tends to zero, so it is left out."""
         return self._zero or self.hessian()
 
+    def stays_quadratic(self, new: Point) -> bool:
+        """Whether H and J have been constant, and explain a new point too. It then shares J."""
+        old, hessian = self.here.point, self.constant_hessian
+        if hessian is None or not is_quadratic_between(old, new, hessian):
+            self.constant_hessian = None
+            return False
+        new.jacobian = old.jacobian
+        return True
+
     def jump(self, new: Interior) -> None:
         """Change the point without counting an iteration."""
-        self.here, self._hessian = new, None
+        self.here, self._hessian = new, self.constant_hessian
 
     def resume(self, new: Interior, tau: float) -> None:
         """Go on from a new point, as if no solution had been found."""
@@ -88,6 +102,8 @@ class CentralPath:
     def advance(self, new: Interior) -> None:
         """Take a step."""
         old, x = self.here, new.point.x
+        if self.constant_hessian is not None and new.point.jacobian is not old.point.jacobian:
+            self.stays_quadratic(new.point)
         self.jump(new)
         change = x - old.point.x
         length, size = map(math.sqrt, self.space.dots((change, change), (x, x)))

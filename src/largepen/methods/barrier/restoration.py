@@ -9,6 +9,7 @@ from largepen.methods.barrier.merit_phase import Merit, Steps, descend, merit_st
 from largepen.methods.barrier.newton_phase import BLOCKED_STEPS, NEARLY_FEASIBLE
 from largepen.methods.barrier.path import CentralPath
 from largepen.methods.barrier.start import (
+    FIRST_SIGMA,
     FIRST_TAU,
     LARGEST_TAU,
     TRUSTED_MULTIPLIER,
@@ -42,6 +43,8 @@ def restoration_steps(path: CentralPath, start: Point, blocked: bool, last: bool
         trusted = point is here.point and space.max_norm(here.y) < TRUSTED_MULTIPLIER
         path.jump(recentred(here.bounds, point, here.y * trusted, path.tau))
     mu = max(_balanced_penalty(path), GROWTH * FIRST_PENALTY)
+    if violation < NEARLY_FEASIBLE:  # without y, the violation would rise to about y / mu
+        mu = max(mu, min(space.max_norm(here.y), 1 / FIRST_SIGMA) / NEARLY_FEASIBLE)
     goal = -math.inf if last else max(RESTORED * violation, path.negligible)
     if violation > NEARLY_FEASIBLE and not last:
         yield from _gauss_newton_steps(path, mu, FIRST_SHIFT * mu * min(violation, 1.0), goal)

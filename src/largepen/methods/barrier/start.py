@@ -9,9 +9,10 @@ from largepen.arrays import Vector
 from largepen.linalg.augmented import AugmentedSolver, NotConvex
 from largepen.linalg.matrices import LowRank, Matrix, Operator, SparseMatrix
 from largepen.methods.barrier import kernels
-from largepen.methods.barrier.interior import Bounds, Interior
+from largepen.methods.barrier.interior import OFF_CENTRE, Bounds, Interior
 from largepen.methods.barrier.newton import LOOSE_TOLERANCE, NewtonSystem
 from largepen.methods.barrier.path import CentralPath
+from largepen.methods.barrier.quadratic import constant_hessian, mehrotras_start
 from largepen.methods.infeasibility import has_objective
 from largepen.methods.linear_solvers import augmented_solver
 from largepen.methods.run import Run
@@ -21,7 +22,6 @@ from largepen.problem.optimality import kkt_errors
 from largepen.problem.undefined import stall_at
 
 FIRST_TAU, LARGEST_TAU = 0.1, 1e3
-OFF_CENTRE = 1e3  # gap * z starts at most this far above tau
 LEAST_PUSH = 1e-10
 TRUSTED_MULTIPLIER = 1e3  # a larger estimate of y is dropped
 FIRST_SIGMA = 1e-8  # divided by m for steps: longer chains of rows have smaller singular values
@@ -52,9 +52,22 @@ def first_path(run: Run, point: Point, y: Vector | None) -> CentralPath:
     else:
         pattern = hessian = hessian or model.hessian(here.point, here.y)
     solver = augmented_solver(run, here.point, pattern)
+    constant = None
     if estimates_y and solver.abilities.exact:
-        here, hessian = replace(here, y=least_squares_multipliers(here, solver, pattern)), None
-    return CentralPath(run, here, NewtonSystem(bounds, solver), hessian, tau, only_feasibility)
+        chosen = run.options.bound_push or run.options.barrier_parameter
+        exact = run.derivatives.hessian_kind == "exact" and solver.abilities.knows_inertia
+        if exact and bounds.count and not chosen and not run.space.distributed:
+            constant = constant_hessian(here.point)
+        if constant is not None:
+            here = _start_of_program(here, solver, pattern)
+            tau = here.dual.mean_product
+        else:
+            y = least_squares_multipliers(here, solver, pattern, TRUSTED_MULTIPLIER)
+            here = here if y is None else replace(here, y=y)
+        hessian = constant
+    path = CentralPath(run, here, NewtonSystem(bounds, solver), hessian, tau, only_feasibility)
+    path.constant_hessian = constant
+    return path
 
 
 def cold_start(bounds: Bounds, point: Point, push: float, tau: float) -> Interior:
@@ -83,8 +96,10 @@ def warm_start(bounds: Bounds, point: Point, y: Vector, z: Vector | None, most: 
     return Interior(bounds, point, s, y, gap, z)
 
 
-def least_squares_multipliers(here: Interior, solver: AugmentedSolver, hessian: Matrix) -> Vector:
-    """The y that best balances the gradient, or zero if that y is large."""
+def least_squares_multipliers(
+    here: Interior, solver: AugmentedSolver, hessian: Matrix, limit: float
+) -> Vector | None:
+    """The y that best balances the gradient and z, unless it exceeds the `limit`."""
     bounds, point = here.bounds, here.point
     n, rows = len(point.x), bounds.inequalities
     force = bounds.force(here.z)
@@ -96,9 +111,21 @@ def least_squares_multipliers(here: Interior, solver: AugmentedSolver, hessian: 
             zero_like(hessian), point.jacobian, np.where(bounds.model.fixed, np.inf, 1.0), e
         )
         _, y = solver.solve(force[:n] - point.gradient, ry, LOOSE_TOLERANCE)
-        if bounds.space.max_norm(y) <= TRUSTED_MULTIPLIER:
+        if bounds.space.max_norm(y) <= limit:
             return y
-    return here.y
+    return None
+
+
+def _start_of_program(here: Interior, solver: AugmentedSolver, hessian: Matrix) -> Interior:
+    """Mehrotra's start. The factors that give y also project x and s on the rows."""
+    y = least_squares_multipliers(replace(here, z=0 * here.z), solver, hessian, np.inf)
+    if y is None:
+        return here
+    try:
+        dx, dy = solver.solve(np.zeros(len(here.point.x)), -here.residual, LOOSE_TOLERANCE)
+    except NotConvex:
+        return here
+    return mehrotras_start(here, (here.point.x + dx, here.s + dy[here.bounds.inequalities]), y)
 
 
 def zero_like(hessian: Matrix) -> Matrix:

@@ -24,7 +24,7 @@ class MatrixRecord:
 
     def joined(self, errors: Errors) -> Errors:
         """The errors of the whole problem, given those of the variables and the rows."""
-        return Errors(*map(max, errors, self.errors))
+        return Errors(*map(max, errors[:3], self.errors[:3]))
 
     def user_multipliers(self) -> list[Vector]:
         """Y, as a matrix for each constraint."""
