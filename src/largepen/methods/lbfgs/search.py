@@ -31,6 +31,7 @@ class LineSearch:
         self._run, self._space = run, run.space
         self._recent: deque[Point] = deque(maxlen=RECENT)
         self._longest = math.inf  # of a step, after one that left the functions' domain
+        self._lowest: Point | None = None
         self._stall = Stall(MOST_PAIRS)
 
     @property
@@ -44,10 +45,14 @@ class LineSearch:
         """Points along d that are low enough. Ask for another if one has no finite derivatives."""
         space, model, latest = self._space, point.model, self._run.latest
         assert latest is not None
-        self._recent.append(Point(model, np.zeros(0), point.f, point.c))
+        self._recent.append(values := Point(model, np.zeros(0), point.f, point.c))
         here, highest = merit(point), max(map(merit, self._recent))
         rounding = space.max(model.problem.rounding("objective", "constraints"))
-        noise = max(NOISE, ROUNDINGS * rounding) * max(abs(point.f), abs(here))
+        size = max(abs(point.f), abs(here))
+        noise = max(NOISE, ROUNDINGS * rounding) * size
+        descended = self._lowest is None or here < merit(self._lowest) - rounding * size
+        self._lowest = values if descended else self._lowest
+        self._stall.observe(latest.errors.worst, descended)
         length, shortest = space.max_norm(d), ROUND_OFF * space.max_norm(point.x * (d != 0))
         if not (0 < length < math.inf and slope < noise):
             return
@@ -58,7 +63,6 @@ class LineSearch:
             trial = model.evaluate(_destination(point, share * d))
             value = merit(trial) if trial.finite else math.nan
             if value <= highest + ACCEPTABLE_RATIO * share * slope + noise:
-                self._stall.observe(latest.errors.worst, descended=highest - value > 2 * noise)
                 yield trial
                 value = math.nan
             if math.isnan(value):
