@@ -154,6 +154,8 @@ def _newton_steps_may_pay(ending: Ending, history: History) -> bool:
         return False
     if ending.proves_infeasible:
         return False
+    if _differences_fell_short(ending, history):  # which are cheaper to mend
+        return False
     known_to_pay = ending.attempt.hessian == "exact" or not run.has_been_feasible()
     return known_to_pay or run.account.affords(run.account.newton_price)
 
@@ -161,7 +163,8 @@ def _newton_steps_may_pay(ending: Ending, history: History) -> bool:
 def _turn_to_newton_steps(ending: Ending, history: History) -> Attempt:
     latest, note = ending.run.latest, f"{_told(ending)}: Newton steps take over"
     assert latest is not None
-    return ending.attempt.sequel("auto", latest.user_x, latest.y, note=note)
+    hessian = "exact" if ending.attempt.hessian == "exact" else "differences"
+    return ending.attempt.sequel("auto", latest.user_x, latest.y, hessian=hessian, note=note)
 
 
 def _method_failed(ending: Ending, history: History) -> bool:

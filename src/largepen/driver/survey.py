@@ -12,6 +12,7 @@ from largepen.methods.linear_solvers import FACTORISATIONS
 from largepen.methods.run import Run
 from largepen.options import Options
 from largepen.problem.box import NEARBY, inward
+from largepen.problem.first_differences import FEW_VARIABLES
 from largepen.problem.model import Point
 
 CHEAP_COLUMN = 30  # entries: so sparse a Hessian is known to repay its colours
@@ -28,12 +29,16 @@ def may_be_a_simulation(run: Run) -> bool:
     )
     structured = problem.partitioned or problem.pde is not None or problem.has_complementarity
     structured |= problem.hessian_pattern is not None or problem.jacobian_pattern is not None
+    if problem.differenced("gradient"):  # then even a small Hessian takes very many calls
+        large = problem.n > FEW_VARIABLES and problem.m <= READ_ROWS
+    else:
+        large = problem.metric is not None or not run.derivatives.small
+        large &= problem.has_first_derivatives
     return (
         free
         and not structured
-        and problem.has_first_derivatives
         and "objective" in problem.provided
-        and (problem.metric is not None or not run.derivatives.small)
+        and large
         and (earlier is None or earlier.method == "lbfgs")
     )
 
@@ -44,6 +49,10 @@ def surveyed_start(run: Run, x: Vector) -> Point:
     if not _suits_updates(point, given) or (given and run.derivatives.has_stored_hessian(point.x)):
         return run.scaled(point)
     space, n = run.space, run.problem.total_n
+    if run.problem.differenced("gradient"):
+        run.account.newton_price = n * n
+        run.note(f"lbfgs: a Hessian by differences of values may take {n * n:,} calls")
+        return run.scaled(point)
     with run.account.aside():
         nearby, column = _column(point)
         if column is None:

@@ -20,6 +20,7 @@ FAMILIES = (
     "pde",
     "pde.systems",
     "semidefinite",
+    "simulations",
 )
 
 

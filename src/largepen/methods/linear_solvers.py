@@ -93,16 +93,18 @@ def multigrid_split(run: Run, point: Point, stored: bool) -> Split | None:
 
 
 def learn_when_due(run: Run, model: Model, step: int = 0) -> bool:
-    """Count that step of CG, learn a model of the operators if due, and say whether to use it."""
+    """At that step of CG, learn a model of the operators if due, and say whether to use it."""
     learner, problem = run.learner, run.problem
     approximation, operators = run.derivatives.approximation, run.derivatives.operators
-    told = not operators and approximation is not None
+    # Updates have their low rank at hand, so that nothing need be probed.
+    told = not operators and approximation is not None and approximation.kind != "differences"
     told |= "jacobian" in operators and problem.jacobian_pattern is not None
     told |= "hessian" in operators and problem.hessian_pattern is not None
     if learner.structure is None and (told or learner.is_due(step)):
         point = _latest(run, model)
         y = np.zeros(model.m) if run.latest is None else run.latest.y
-        structure = learner.learn(model, point.x, y)
+        with run.account.aside():
+            structure = learner.learn(model, point.x, y)
         run.note(f"after {run.work.cg_iterations} CG steps, products showed {structure}")
         learner.price = 0 if told else _price_of(run, point, structure)
     if (known := learner.structure) is None:

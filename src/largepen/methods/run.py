@@ -112,7 +112,7 @@ class Run:
             # Their penalties need the true curvature, and have no restart at which to turn to it.
             kind = "exact" if "hessian" in problem.provided else "differences"
         self._derivatives = Derivatives(self.evaluator, kind, options.probes)
-        self.learner = Learner(self.work, options.ldl_backend)
+        self.learner = Learner(self.work, self.account, options.ldl_backend)
         self.method, self._linear_solver = options.method, options.linear_solver
         self._outer_iterations = 0
         self._counted_in: Run | None = None
@@ -221,7 +221,7 @@ class Run:
         """Earlier models are of no more use."""
         self._derivatives = derivatives
         vars(self).pop("unscaled", None)
-        self.learner = Learner(self.work, self.options.ldl_backend)
+        self.learner = Learner(self.work, self.account, self.options.ldl_backend)
         self._latest = self._latest and self._latest.in_units(derivatives.units)
 
     def begin_attempt(self, reason: str) -> None:

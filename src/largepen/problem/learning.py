@@ -9,12 +9,13 @@ from largepen.linalg.augmented import Work
 from largepen.linalg.probing.inverse import ModelInverse
 from largepen.linalg.probing.sketch import EASY_STEPS
 from largepen.linalg.probing.structure import Structure
+from largepen.problem.account import Account
 from largepen.problem.box import NEARBY
 from largepen.problem.model import Model
 
-# Probing costs about as many products as this many steps of CG. One run that needs them shows ill
-# conditioning. Shorter runs must spend more, and their first steps count for less.
-HARD_STEPS, TOTAL_STEPS, EASY_SHARE = 25, 75, 0.25
+# A first probe takes about this many products. A run of CG that needs as many steps shows ill
+# conditioning, so that a model is known to pay. Otherwise the account must afford it.
+HARD_STEPS = 25
 
 
 class Learner:
@@ -29,19 +30,18 @@ class Learner:
         Called when a model is about to take over from plain CG.
     """
 
-    def __init__(self, work: Work, backend: str) -> None:
+    def __init__(self, work: Work, account: Account, backend: str) -> None:
         self._backend = backend
-        self._work = work
+        self._work, self._account = work, account
         self.listener: Callable[[], None] | None = None
         self.structure: Structure | None = None
-        self.price, self._spent = 0.0, 0.0
+        self.price = 0.0
 
     def is_due(self, step: int) -> bool:
-        """Count that step of a run of CG. Say whether to learn the structure, or then to use it."""
+        """At that step of a run of CG, whether to learn the structure, or then to use it."""
         if self.structure is not None:
             return self._work.cg_iterations >= self.price
-        self._spent += 1.0 if step >= EASY_STEPS else EASY_SHARE
-        return step >= HARD_STEPS or self._spent >= TOTAL_STEPS
+        return step >= HARD_STEPS or (step >= EASY_STEPS and self._account.affords(HARD_STEPS))
 
     def learn(self, model: Model, x: Vector, y: Vector) -> Structure:
         """Probe near (x, y), where no entry vanishes by accident. y is in the user's units."""

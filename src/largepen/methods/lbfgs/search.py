@@ -32,7 +32,7 @@ class LineSearch:
         self._recent: deque[Point] = deque(maxlen=RECENT)
         self._longest = math.inf  # of a step, after one that left the functions' domain
         self._lowest: Point | None = None
-        self._stall = Stall(MOST_PAIRS)
+        self._stall = Stall(2 * MOST_PAIRS)
 
     @property
     def stalled(self) -> bool:
@@ -68,7 +68,7 @@ class LineSearch:
             if math.isnan(value):
                 share *= HALF if share * length <= self._longest < math.inf else HALF**2
                 self._longest = 2 * share * length
-            elif -share * slope <= noise:  # no shorter step could show a gain
+            elif -share * slope <= noise and share < NEARBY:  # far cut back, and no gain can show
                 return
             else:
                 lowest = -slope * share / (2 * (value - here - slope * share))
