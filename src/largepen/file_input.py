@@ -173,7 +173,7 @@ def _narrowed(data: bytes) -> bytes:
 def _check_is_text(head: bytes) -> None:
     """A ninth of random bytes are control characters. Text has few, but for padding at its end."""
     start = head[:1024].rstrip(b"\0")
-    if head.startswith(b"\0") or 16 * len(_NOT_TEXT.findall(start)) > len(start):
+    if head.startswith(b"\0") or len(_NOT_TEXT.findall(start)) > max(len(start) / 16, 8):
         raise FileError("this is not a text file", 1)
 
 

@@ -29,7 +29,7 @@ def test_the_choice_follows_what_the_problem_offers(disguise, options, method, l
     problem = disguise(gallery.spins(n=100))
     result = largepen.solve(problem, **options)
     assert_solved(problem, result)
-    assert (result.method, result.linear_solver) == (method, linear_solver)
+    assert (result.attempts[0].method, result.linear_solver) == (method, linear_solver)
     assert result.notes[0].startswith(f"{method}: ")
 
 

@@ -87,6 +87,7 @@ def test_a_sif_file_is_solved_with_its_parameter(run):
         "history",
         "matrix_multipliers",
         "x_scale",
+        "quasi_newton",
     }
 
 
@@ -223,7 +224,7 @@ def test_a_terminal_gets_the_live_table_and_ctrl_c_keeps_the_point():
         while b"running bcl" not in shown:
             shown += os.read(screen, 4096)
         process.send_signal(signal.SIGINT)
-        while b"seconds" not in shown or b"work " not in shown:
+        while b"time" not in shown or b"work " not in shown:
             shown += os.read(screen, 4096)
     os.close(screen)
     assert process.returncode == 1

@@ -28,7 +28,7 @@ def test_nlpsol_answers_as_ipopt_does(kind, expand):
         for key, value in expected.items():
             assert isinstance(answer[key], ca.DM) and answer[key].shape == value.shape
             assert answer[key].full() == pytest.approx(value.full(), abs=1e-5), key
-    assert ours.stats().keys() <= {*theirs.stats(), "t_wall_total"}
+    assert ours.stats().keys() <= {*theirs.stats(), "t_wall_total", "message"}
     assert ours.stats()["success"] and ours.stats()["return_status"] == "Solve_Succeeded"
 
     cold = ours.stats()["iter_count"]

@@ -175,9 +175,22 @@ def test_a_distributed_matrix_multiplies_as_the_whole_one_does():
 
 
 def test_a_few_dense_rows_and_a_low_rank_are_learnt():
-    result = assert_solves(Spread(largepen.Problem(**factor_model(n=300, factors=5))))
+    spread = Spread(largepen.Problem(**factor_model(n=300, factors=5)))
+    result = assert_solves(spread, method="barrier")
     assert any("J is a few dense rows" in note for note in result.notes)
-    assert result.method == "barrier" and result.cg_iterations < 400
+    assert result.cg_iterations < 400
+
+
+@pytest.mark.parametrize("metric", [False, True])
+def test_quasi_newton_steps_are_those_of_one_process(metric):
+    keywords = factor_model(n=300, factors=5)
+    del keywords["hessian"]
+    spread, weights = Spread(largepen.Problem(**keywords)), np.linspace(1, 2, 300)
+    own = {"metric": weights[spread.x.own]} if metric else {}
+    result = assert_solves(spread, spread.problem(**own))
+    alone = largepen.solve(largepen.Problem(**keywords, metric=weights if metric else None))
+    assert result.method == alone.method == "lbfgs"
+    assert result.evaluations.objective < 1.3 * alone.evaluations.objective
 
 
 def test_variables_in_bad_units_are_scaled():

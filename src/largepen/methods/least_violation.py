@@ -59,7 +59,8 @@ def solve_elastic(run: Run, start: Point, y: Vector | None) -> Status:
     point = model.evaluate(best.x[: model.n])
     if (certificate := certificate_at(point, best.y, tol)) is None:
         return Status.STALLED
-    run.record(point, certificate, best.penalty)
+    with run.searching():
+        run.record(point, certificate, best.penalty)
     return Status.INFEASIBLE
 
 

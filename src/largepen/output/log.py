@@ -4,19 +4,19 @@ from collections.abc import Sequence
 
 from largepen.output.records import Iteration
 
-# For each field of a row: its heading, its width and its format.
+# For each field of a row: its heading, its width and its format. A line fits in 80 characters.
 COLUMNS = {
-    "iteration": ("iter", 5, "d"),
+    "iteration": ("iter", 4, "d"),
     "outer_iteration": ("outer", 5, "d"),
     "evaluations": ("evals", 5, "d"),
     "fun": ("objective", 13, ".6e"),
     "violation": ("violation", 9, ".2e"),
     "optimality": ("optimality", 10, ".2e"),
     "penalty": ("penalty", 7, ".1e"),
-    "cg_iterations": ("cg", 6, "d"),
+    "cg_iterations": ("cg", 5, "d"),
     "factorizations": ("ldl", 4, "d"),
-    "preconditioner_factorizations": ("pre", 4, "d"),
-    "seconds": ("seconds", 7, ".2f"),
+    "preconditioner_factorizations": ("pre", 3, "d"),
+    "seconds": ("time", 5, ".2f"),
 }
 
 

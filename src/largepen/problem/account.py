@@ -25,9 +25,12 @@ class Account:
         self.newton_price = 0.0
 
     @property
+    def products(self) -> int:
+        return self._counts.jacobian_products + self._counts.hessian_products
+
+    @property
     def spent(self) -> int:
-        counts = self._counts
-        return counts.objective + counts.jacobian_products + counts.hessian_products
+        return self._counts.objective + self.products
 
     def affords(self, price: float) -> bool:
         """Whether that much more may be spent on anything but steps."""

@@ -60,6 +60,7 @@ class Derivatives:
             and problem.n * problem.m <= SMALL_ENTRIES
         )
         self.operators: set[str] = set()
+        self._hessian_is_stored: bool | None = None
         self.latest_hessian: tuple[Vector, SparseMatrix, float] | None = None
         self._users_points: dict[int, Vector] = {}
         self._partitioned: Callable[[Vector, Vector], object] | None = None
@@ -139,10 +140,12 @@ class Derivatives:
             return True
         if "hessian" in self.evaluator.patterns and not self.space.distributed:
             return True
-        hessian = self.evaluator.hessian(self.to_user(x), np.zeros(self.problem.m))
-        if isinstance(hessian, Operator):
-            self.operators.add("hessian")
-        return isinstance(hessian, SparseMatrix)
+        if self._hessian_is_stored is None:
+            hessian = self.evaluator.hessian(self.to_user(x), np.zeros(self.problem.m))
+            if isinstance(hessian, Operator):
+                self.operators.add("hessian")
+            self._hessian_is_stored = isinstance(hessian, SparseMatrix)
+        return self._hessian_is_stored
 
     def _given(self, name: str, matrix: Matrix) -> Matrix:
         """An operator is read outright if that takes few products."""

@@ -13,7 +13,7 @@ from largepen.problem.account import Account
 from largepen.problem.box import NEARBY
 from largepen.problem.model import Model
 
-# A first probe takes about this many products. A run of CG that needs as many steps shows ill
+# A first probe costs about as much as this many steps of CG. A run that needs as many shows ill
 # conditioning, so that a model is known to pay. Otherwise the account must afford it.
 HARD_STEPS = 25
 
@@ -41,7 +41,9 @@ class Learner:
         """At that step of a run of CG, whether to learn the structure, or then to use it."""
         if self.structure is not None:
             return self._work.cg_iterations >= self.price
-        return step >= HARD_STEPS or (step >= EASY_STEPS and self._account.affords(HARD_STEPS))
+        if not EASY_STEPS <= step < HARD_STEPS:
+            return step >= HARD_STEPS
+        return self._account.affords(HARD_STEPS * self._account.products / self._work.cg_iterations)
 
     def learn(self, model: Model, x: Vector, y: Vector) -> Structure:
         """Probe near (x, y), where no entry vanishes by accident. y is in the user's units."""
