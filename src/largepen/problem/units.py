@@ -21,7 +21,7 @@ from largepen.problem.model import Point
 from largepen.problem.scaling import LARGEST_EXPONENT, row_norms
 
 MIXED_WEIGHT = 0.125  # of H off its diagonal: such entries are there twice, and often cancel
-HINT_WEIGHT = 0.25  # of a lone bound, and of a row's value at the point
+HINT_WEIGHT = 0.25  # of bounds, which are often generous, and of a row's value at the point
 INERTIA = 1e-3  # the weight of the present units, which decides what nothing else does
 NARROWEST = 0.1  # of a variable's size: a narrower box is a tolerance, and no measure of size
 OUTLIER = 4.0  # a misfit of more bits than this counts by its size rather than its square
@@ -71,10 +71,7 @@ class Evidence:
         )
         self._anchors = [
             _Equations.of(np.maximum(np.abs(point.x), np.abs(x0)), free * inside),
-            _Equations.of(
-                np.where(np.isinf(width), farthest, width),
-                free * np.where(np.isinf(width), HINT_WEIGHT, 1.0),
-            ),
+            _Equations.of(np.where(np.isinf(width), farthest, width), free * HINT_WEIGHT),
         ]
         for anchor in self._anchors:  # x is divided by its unit, where a derivative is multiplied
             anchor.logs *= -1

@@ -27,8 +27,8 @@ def slacks_and_sides(
 ) -> tuple[Indices, Mask, Vector, Vector, Sides]:  # fmt: skip
     """The rows with a slack, the free rows, the slacks' ranges, and the finite bounds on v.
 
-    The ranges are widened by `margin`, in the stricter of the scaled and the user's units. Lower
-    bounds come before upper ones, and `pull` damps those that stand alone.
+    The ranges are widened by `margin`, and `pull` damps the bounds that stand alone: each in the
+    stricter of the scaled and the user's units. Lower bounds come before upper ones.
     """
     n, slacks, free = len(x_lower), 0, np.empty(len(c_lower), np.bool_)
     for i in range(len(free)):
@@ -53,7 +53,8 @@ def slacks_and_sides(
             bound = low if side > 0 else -high
             if bound > -math.inf and low < high:
                 column[k], sign[k], offset[k] = j, side, bound
-                damping[k] = pull if math.isinf(high - low) else 0.0
+                unit = 1.0 if j < n else max(row_scale[rows[j - n]], 1.0)
+                damping[k] = pull / unit if math.isinf(high - low) else 0.0
                 k += 1
     return rows, free, s_lower, s_upper, (column, sign, offset, damping)
 
