@@ -112,4 +112,4 @@ def _weigh_factorisation(run: Run, cg_steps: float) -> None:
     earlier, free = run.options.warm_start, run.options.preconditioner_name == "auto"
     cold = earlier is None or earlier.linear_solver != "ldl"
     if run.method == "barrier" and free and cold and 2 * cg_steps >= LEAST_TRIAL:
-        raise Interruption(Cause.EXPENSIVE, 2 * cg_steps)
+        raise Interruption(Cause.EXPENSIVE, float(round(2 * cg_steps)))

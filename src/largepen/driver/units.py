@@ -16,7 +16,7 @@ from largepen.methods.barrier.square import is_square
 from largepen.methods.pde_structure import split_of
 from largepen.methods.run import Run
 from largepen.options import Options
-from largepen.problem.box import NEARBY
+from largepen.problem.box import NEARBY, pushed_inside
 from largepen.problem.conversion import as_vector
 from largepen.problem.model import Point
 from largepen.problem.problem import Problem
@@ -87,7 +87,7 @@ def start_in_units(run: Run, x: Vector) -> Point:
     if run.derivatives.hessian_kind == "exact" and options.method in ("auto", "barrier"):
         free = free and not is_square(run, point)  # Newton's method does without
     disagreement = DISAGREEMENT * (2 if run.problem.total_n > FINE_GRID else 1)
-    if not free or _evidence(run, point, False).misfit(np.zeros(len(x))) < disagreement:
+    if not free or _units_fit(run, point, disagreement):
         return point
     with _true_zeros(run):
         there = point if differences is None else run.start_at(point.x)
@@ -115,6 +115,18 @@ def with_units_times(run: Run, point: Point, factors: Vector) -> Point:
     factors = np.maximum(factors, nearest_power_of_two(np.log2(np.abs(point.x) / LARGEST_X)))
     old = point.model.derivatives
     return run.start_at(point.x / factors, old.in_units(old.to_user(factors).copy(), None))
+
+
+def _units_fit(run: Run, start: Point, disagreement: float) -> bool:
+    """At the start or just inside it: on a bound of 1e-8, say, entries are tiny by accident."""
+    model, present = start.model, np.zeros(len(start.x))
+    if _evidence(run, start, False).misfit(present) < disagreement:
+        return True
+    on_bound = (start.x == model.lower) | (start.x == model.upper)
+    x = np.where(on_bound, pushed_inside(start.x, model.lower, model.upper), start.x)
+    if not run.space.count(x != start.x) or not (inside := model.evaluate(x)).smooth:
+        return False
+    return _evidence(run, inside, False).misfit(present) < disagreement
 
 
 def _true_zeros(run: Run) -> AbstractContextManager[None]:

@@ -28,6 +28,8 @@ class Search:
         Whether a trial point, reached with a given step length, is good enough.
     slack_shift : ndarray, optional
         See `Interior.moved`.
+    y_follows_z : bool
+        Whether y takes the dual step length, which keeps a linear program's dual residual falling.
     """
 
     step: Direction
@@ -35,6 +37,7 @@ class Search:
     correct: Callable[[Vector], Direction]
     accepts: Callable[[Interior, float], bool]
     slack_shift: Vector | None = None
+    y_follows_z: bool = False
 
 
 def backtrack(here: Interior, search: Search, tau: float) -> tuple[Interior, float] | None:
@@ -46,6 +49,8 @@ def backtrack(here: Interior, search: Search, tau: float) -> tuple[Interior, flo
         if trial.point.finite:
             if search.accepts(trial, length) and trial.point.smooth:
                 trial.move_multipliers(search.step, dual_length, tau)
+                if search.y_follows_z:
+                    trial.y = here.y + dual_length * search.step.y
                 return trial, length
             if length == longest and (bent := _corrected(here, trial, search, length, tau)):
                 return bent, length

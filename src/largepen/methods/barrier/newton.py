@@ -32,7 +32,7 @@ class NewtonSystem:
     Attributes
     ----------
     delta : float
-        The shift in use.
+        The shift in use. It is infinite if none would do, and there are no factors.
     """
 
     def __init__(self, bounds: Bounds, solver: AugmentedSolver) -> None:
@@ -72,6 +72,7 @@ class NewtonSystem:
         try:
             found, _ = self._shifts.climb(attempt, first)
         except NoDirection:
+            self.delta = math.inf
             return None
         self._shifted_in_a_row = self._shifted_in_a_row + 1 if self.delta else 0
         return found

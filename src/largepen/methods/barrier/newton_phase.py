@@ -104,7 +104,8 @@ def _step(path: CentralPath, acceptance: Acceptance, last: _Pace) -> tuple[Inter
         convex = path.stays_quadratic(trial.point) and not newton.delta
         return convex or acceptance.accepts(trial, length)
 
-    search = Search(step, lambda at: at.residual, correct, accepts)
+    quadratic = path.constant_hessian is not None and not newton.delta
+    search = Search(step, lambda at: at.residual, correct, accepts, y_follows_z=quadratic)
     found = (last.crawling and _leap(path, search)) or backtrack(here, search, path.tau)
     if not found and acceptance.clear():
         found = backtrack(here, search, path.tau)

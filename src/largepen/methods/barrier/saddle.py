@@ -20,7 +20,7 @@ def leave_saddle(path: CentralPath) -> bool:
     finds the most negative curvature in the null space of the active constraints.
     """
     newton, space, here = path.newton, path.space, path.here
-    if not newton.solver.abilities.knows_inertia or newton.delta < LEAST_CURVATURE:
+    if not newton.solver.abilities.knows_inertia or not LEAST_CURVATURE <= newton.delta < np.inf:
         return False
     if path.only_feasibility:
         return False

@@ -13,8 +13,9 @@ import numpy as np
 from largepen.arrays import Vector
 from largepen.linalg.augmented import AugmentedSolver, NotConvex, SolverUnfit
 from largepen.linalg.matrices import SparseMatrix
+from largepen.methods.barrier.homotopy import follow_homotopy
+from largepen.methods.barrier.inverse import Inverse
 from largepen.methods.barrier.line_search import FRACTIONS
-from largepen.methods.barrier.newton import TOLERANCE
 from largepen.methods.barrier.newton_phase import SHORT_STEP
 from largepen.methods.barrier.path import POLISH_PATIENCE
 from largepen.methods.linear_solvers import direct_solver, multigrid_split
@@ -28,7 +29,6 @@ from largepen.trust_region.radius import GOOD_RATIO
 
 IDLE_STEPS = 10  # that may fail to cut the residual
 LEAST_REACH = 1e-3  # a step that the bounds would cut shorter than this is bent along them
-DIAGONAL = 1e-8  # D. With E it damps only the singular values that are lost in round-off
 
 
 def is_square(run: Run, point: Point) -> bool:
@@ -43,17 +43,23 @@ def is_square(run: Run, point: Point) -> bool:
 
 
 def find_root(run: Run, point: Point) -> bool:
-    """Take damped Newton steps, and say whether they reached a solution.
-
-    A small residual does not end them: the next step must be small beside each variable too.
-    """
-    model, tol = point.model, run.options.tol
+    """Take damped Newton steps, or else follow the homotopy. Say whether either succeeded."""
+    model = point.model
     solver = direct_solver(run, point, SparseMatrix.zero(model.n, model.n))
     if solver is None:
         return False
     if (push := run.options.bound_push) is not None:
         inside = model.evaluate(pushed_inside(point.x, model.lower, model.upper, push))
         point = inside if inside.smooth else point
+    if _converges(run, solver, point):
+        return True
+    nearby = follow_homotopy(run, solver, point)
+    return nearby is not None and _converges(run, solver, nearby)
+
+
+def _converges(run: Run, solver: AugmentedSolver, point: Point) -> bool:
+    """A small residual does not end the steps: the next must be small beside each variable too."""
+    model, tol = point.model, run.options.tol
     progress, polish = Stall(IDLE_STEPS), Stall(POLISH_PATIENCE, HALF)
     largest = change = errors = np.zeros(model.n)
     solved = False
@@ -90,8 +96,8 @@ def _newton_steps(solver: AugmentedSolver, point: Point) -> Iterator[tuple[Point
         while True:
             if early := following is not None and not point.gradient.any():
                 yield point, np.zeros(len(point.c)), cast(Vector, following)
-            inverse = _Inverse(solver, point)
-            step = inverse.step(point)
+            inverse = Inverse(solver, point)
+            step = inverse.step(point.excess)
             if not early:
                 yield point, inverse.multipliers(point.gradient), step
             if (found := _damped(inverse, step)) is None:
@@ -99,38 +105,7 @@ def _newton_steps(solver: AugmentedSolver, point: Point) -> Iterator[tuple[Point
             point, following = found
 
 
-class _Inverse:
-    """Solves with J at a point, by the augmented system of the equilibrated matrix."""
-
-    def __init__(self, solver: AugmentedSolver, point: Point) -> None:
-        model, jacobian = point.model, point.jacobian
-        assert isinstance(jacobian, SparseMatrix)
-        self.point, self._solver = point, solver
-        magnitudes, self.sizes = jacobian.magnitudes(), 1 + np.abs(point.x)
-        self._rows = _inverted(magnitudes.dot(self.sizes * ~model.fixed))
-        self._columns = _inverted(magnitudes.tdot(self._rows))
-        scaled = jacobian.data * self._rows[jacobian.rows] * self._columns[jacobian.indices]
-        d, e = np.where(model.fixed, np.inf, DIAGONAL), np.full(model.m, 1 / MAX_PENALTY)
-        solver.prepare(SparseMatrix.zero(model.n, model.n), jacobian.with_data(scaled), d, e)
-
-    def step(self, at: Point) -> Vector:
-        """``-J^-1 c``, for the residual at any point."""
-        dx, _ = self._solver.solve(np.zeros(len(at.x)), -self._rows * at.excess, TOLERANCE)
-        return self._columns * dx
-
-    def multipliers(self, gradient: Vector) -> Vector:
-        """``-J^-T gradient``."""
-        zero = np.zeros(len(self._rows))
-        if not gradient.any():
-            return zero
-        return self._rows * self._solver.solve(-self._columns * gradient, zero, TOLERANCE)[1]
-
-
-def _inverted(sizes: Vector) -> Vector:
-    return 1 / np.where(sizes > 0, sizes, 1.0)
-
-
-def _damped(inverse: _Inverse, step: Vector) -> tuple[Point, Vector] | None:
+def _damped(inverse: Inverse, step: Vector) -> tuple[Point, Vector] | None:
     """The next point, and the step from it by the same factors.
 
     A point is taken if that step is shorter, which is Deuflhard's test, or the residual smaller.
@@ -141,7 +116,7 @@ def _damped(inverse: _Inverse, step: Vector) -> tuple[Point, Vector] | None:
     while length >= SHORT_STEP * first:
         trial = point.model.evaluate(_within_bounds(point, length * step))
         if trial.finite:
-            following = inverse.step(trial)
+            following = inverse.step(trial.excess)
             shorter = np.linalg.norm(following / inverse.sizes) < size
             if (shorter or _residual(trial) < residual) and trial.smooth:
                 return trial, following
