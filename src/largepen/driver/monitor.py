@@ -8,6 +8,7 @@ from largepen.driver.attempt import FIRST_PATIENCE, Attempt, Cause
 from largepen.driver.choice import choose_method
 from largepen.driver.roughness import Roughness, roughness_between
 from largepen.driver.units import Units, better_units_at
+from largepen.methods.barrier.quadratic import constant_hessian
 from largepen.methods.certificate import is_global, linear_rows, rules_out_steps
 from largepen.methods.run import Run
 from largepen.problem.model import Point
@@ -73,7 +74,7 @@ class Monitor:
         poor_updates &= Cause.POOR_UPDATES in self._answered
         if looks := self._look.observe(error):
             self._look = Stall(2 * self._look.idle, HALF, least=self._look.least)
-        may_rescale = looks and Cause.POOR_SCALING in self._answered
+        may_rescale = looks and Cause.POOR_SCALING in self._answered and not _is_program(run)
         if may_rescale and (better := better_units_at(run, latest.x)) is not None:
             raise Interruption(Cause.POOR_SCALING, better)
         if poor_updates or (looks and self._progress.stalled):
@@ -105,6 +106,13 @@ class Monitor:
         run.learner.listener = None
         if choose_method(run, start)[0] == "barrier":
             raise Interruption(Cause.MODELLED)
+
+
+def _is_program(run: Run) -> bool:
+    """Whether a barrier is at work on constant matrices, whose scaling the start has shown."""
+    assert run.recording is not None
+    exact = run.method == "barrier" and run.derivatives.hessian_kind == "exact"
+    return exact and not run.space.distributed and constant_hessian(run.recording) is not None
 
 
 def _weigh_factorisation(run: Run, cg_steps: float) -> None:
