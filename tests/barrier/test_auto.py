@@ -30,7 +30,7 @@ def test_the_choice_follows_what_the_problem_offers(disguise, options, method, l
     result = largepen.solve(problem, **options)
     assert_solved(problem, result)
     assert (result.attempts[0].method, result.linear_solver) == (method, linear_solver)
-    assert result.notes[0].startswith(f"{method}: ")
+    assert result.notes[0].startswith(f"method: {method} ")
 
 
 def test_more_equations_than_unknowns_go_to_least_squares():

@@ -271,7 +271,7 @@ def a_tiny_probability_that_the_others_feel(monkeypatch):
     return problem, {}, is_right
 
 
-@row("variables in doubt")
+@row("inaccurate variables")
 def a_variable_whose_slope_is_tiny_in_its_units(monkeypatch):
     weights, centre = np.append(np.ones(7), 1e-10), np.append(np.ones(7), 1e3)
     problem = largepen.Problem(

@@ -209,3 +209,17 @@ def test_a_tiny_variable_with_no_curvature_of_its_own_is_not_excused(x_scale):
         assert result.success and result.x == pytest.approx([1, 1, 0], abs=1e-2)
     else:
         assert not result.success and "x[0] may be far off" in result.message
+
+
+@pytest.mark.parametrize("n", [40, 60])
+def test_probabilities_near_their_bound_are_found_from_values_alone(n):
+    costs = 30 * np.linspace(0, 1, n) ** 2
+    problem = largepen.Problem(
+        lambda p: p @ (np.log(p) + costs),
+        np.full(n, 1 / n),
+        constraints=lambda p: p.sum() - 1,
+        lower=1e-12,
+    )
+    result, exact = largepen.solve(problem), np.exp(-costs) / np.exp(-costs).sum()
+    assert result.success and "finer tolerance" not in [each.reason for each in result.attempts]
+    assert result.x == pytest.approx(np.maximum(exact, 1e-12), rel=0.5, abs=0)

@@ -142,7 +142,7 @@ def test_failing_multigrid_hands_over_to_ldl():
     assert_solved(problem, result)
     assert result.linear_solver == "ldl"
     assert 0 < result.cg_iterations <= 100
-    assert any(note.startswith("ldl: multigrid") for note in result.notes)
+    assert any("changes to ldl: multigrid" in note for note in result.notes)
 
 
 def test_no_factorisation_is_tried_that_would_not_fit(monkeypatch):

@@ -153,7 +153,7 @@ def test_thousands_of_small_blocks_are_one_batch_with_a_sparse_hessian():
     stack = MatrixConstraint.linear(sizes[:, None, None] * SWAP, columns)
     result = solve(linear(np.tile([1, 4], count), stack))
     assert result.success and result.linear_solver == "ldl" and result.iterations <= 30
-    assert any("the factors hold only" in note for note in result.notes)
+    assert any("entries in the factors" in note for note in result.notes)
     np.testing.assert_allclose(result.x.reshape(-1, 2), np.outer(sizes, [2, 0.5]), atol=1e-3)
     assert result.matrix_multipliers[0].shape == (count, 2, 2)
 

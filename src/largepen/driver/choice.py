@@ -10,20 +10,20 @@ def choose_method(run: Run, point: Point) -> tuple[str, str]:
     """The method and the reason for it."""
     options, model = run.options, point.model
     if run.problem.has_complementarity:
-        return "exact-penalty", "complementarity conditions leave no interior to move in"
+        return "exact-penalty", "the problem has complementarity conditions"
     if run.space.count(model.c_lower == model.c_upper) > run.space.count(~model.fixed):
-        return "bcl", "with more equations than unknowns, least squares is the safer way"
+        return "bcl", "there are more equations than unknowns"
     stored = run.derivatives.has_stored_hessian(point.x) and isinstance(
         point.jacobian, SparseMatrix
     )
     approximation = run.derivatives.approximation
     if stored and options.linear_solver != "cg" and approximation and approximation.saves_calls:
-        return "slqp", "with quasi-Newton updates, its steps take the fewest calls"
+        return "slqp", "the problem is small, and has no Hessian"
     if options.linear_solver == "ldl" or (stored and options.linear_solver == "auto"):
-        return "barrier", "the derivatives have entries, so Newton steps can be solved closely"
+        return "barrier", "the Jacobian and Hessian are matrices"
     learns = options.preconditioner_name == "auto" and (run.space.distributed or not stored)
     if learns and learn_when_due(run, model) and suits_newton_steps(run, point):
-        return "barrier", "the model of the operators solves its systems in a few steps"
+        return "barrier", "probing gave a good approximation of the operators"
     if multigrid_split(run, point, stored) is not None:
-        return "barrier", "the constraints are a PDE, and its steps suit multigrid"
-    return "bcl", "it keeps the systems that CG must solve well conditioned"
+        return "barrier", "the constraints are a PDE, for multigrid"
+    return "bcl", "the steps come from CG"

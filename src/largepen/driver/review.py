@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largepen.driver.doubts import Doubts
+from largepen.driver.accuracy import AccuracyCheck
 from largepen.driver.rescaling import LEEWAY, Origin, stricter_scaling
 from largepen.methods.run import Run
 from largepen.problem.first_differences import Accuracy
@@ -23,13 +23,13 @@ class Review(NamedTuple):
         Of the differences by which it was found.
     flatter : Point or None
         It, in a model scaled there, if it fails the test so.
-    doubts : Doubts or None
+    check : AccuracyCheck or None
     """
 
     confirmed: bool = True
     accuracy: Accuracy = Accuracy.FORWARD
     flatter: Point | None = None
-    doubts: Doubts | None = None
+    check: AccuracyCheck | None = None
 
     @property
     def flaw(self) -> str | None:
@@ -37,8 +37,8 @@ class Review(NamedTuple):
             return "not confirmed"
         if self.flatter is not None:
             return "poor scaling"
-        in_doubt = self.doubts is not None and (self.doubts.any_trace or self.doubts.any_interior)
-        return "variables in doubt" if in_doubt else None
+        inaccurate = self.check is not None and (self.check.any_trace or self.check.any_interior)
+        return "inaccurate variables" if inaccurate else None
 
 
 def review_solution(run: Run, scaled: Model, origin: Origin) -> Review:
@@ -54,8 +54,8 @@ def review_solution(run: Run, scaled: Model, origin: Origin) -> Review:
             run.incumbent.rejudge(optimality=min(optimality, run.options.tol))
     if not run.options.scaling:
         return Review()
-    doubts = Doubts(run, point, best.y, origin.fun)  # before the differences move on
-    return Review(flatter=stricter_scaling(run, point, scaled, origin), doubts=doubts)
+    check = AccuracyCheck(run, point, best.y, origin.fun)  # before the differences move on
+    return Review(flatter=stricter_scaling(run, point, scaled, origin), check=check)
 
 
 def _second_opinion(run: Run, point: Point) -> float:

@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from largepen.driver import matrix_free
+from largepen.driver.accuracy import AccuracyCheck
 from largepen.driver.attempt import Attempt, Cause, Ending, History
-from largepen.driver.doubts import Doubts
 from largepen.driver.units import Units, better_units_at, can_rescale, with_units_times
 from largepen.halt import Status
 from largepen.methods.incumbent import Iterate
@@ -75,7 +75,10 @@ def _first_attempt_failed(ending: Ending, history: History) -> bool:
 
 def _start_inside_the_domain(ending: Ending, history: History) -> Attempt | None:
     """From the edge, as of x^1.5 at zero, every step may lead out of the domain."""
-    run, note = ending.run, f"{_told(ending)}, from the edge of a domain: it starts again inside"
+    run, note = (
+        ending.run,
+        f"{_how_it_ended(ending)}, from the edge of a domain: it starts again inside",
+    )
     if (point := away_from_edge(run.unscaled, run.derivatives.from_user(history.first.x))) is None:
         return None
     return ending.attempt.sequel(run.options.method, run.derivatives.to_user(point.x), note=note)
@@ -94,7 +97,7 @@ def _may_be_infeasible(ending: Ending, history: History) -> bool:
 def _minimise_the_violation(ending: Ending, history: History) -> Attempt:
     run = ending.run
     assert run.latest is not None
-    note = f"{_told(ending)}: the violation alone is minimised"
+    note = f"{_how_it_ended(ending)}: the violation alone is minimised"
     return ending.attempt.sequel("elastic", run.incumbent.to_resume(run.latest).user_x, note=note)
 
 
@@ -154,14 +157,14 @@ def _newton_steps_may_pay(ending: Ending, history: History) -> bool:
         return False
     if ending.proves_infeasible:
         return False
-    if _differences_fell_short(ending, history):  # which are cheaper to mend
+    if ending.cause is None and _differences_fell_short(ending, history):  # cheaper to mend
         return False
     known_to_pay = ending.attempt.hessian == "exact" or not run.has_been_feasible()
     return known_to_pay or run.account.affords(run.account.newton_price)
 
 
 def _turn_to_newton_steps(ending: Ending, history: History) -> Attempt:
-    latest, note = ending.run.latest, f"{_told(ending)}: Newton steps take over"
+    latest, note = ending.run.latest, f"{_how_it_ended(ending)}: Newton steps take over"
     assert latest is not None
     hessian = "exact" if ending.attempt.hessian == "exact" else "differences"
     return ending.attempt.sequel("auto", latest.user_x, latest.y, hessian=hessian, note=note)
@@ -195,7 +198,7 @@ def _hand_over(ending: Ending, history: History) -> Attempt:
         start.y if start.errors.scaled <= TRUSTED_ERROR and not elastic else None,
         patience=2 * old.patience,
         last_step=old.last_step,
-        note=f"{_told(ending)}: {method} takes over",
+        note=f"{_how_it_ended(ending)}: {method} takes over",
     )
 
 
@@ -215,7 +218,7 @@ def _start_afresh(ending: Ending, history: History) -> Attempt | None:
 
 def _from_x0(ending: Ending, history: History, method: str) -> Attempt:
     """In the first units too, since later ones were chosen for the path that failed."""
-    first, note = history.first, f"{_told(ending)}: {method} starts again from x0"
+    first, note = history.first, f"{_how_it_ended(ending)}: {method} starts again from x0"
     return ending.attempt.sequel(method, first.x, units=first.units, note=note)
 
 
@@ -223,7 +226,7 @@ def _other(method: str) -> str:
     return "bcl" if method == "barrier" else "barrier"
 
 
-def _told(ending: Ending) -> str:
+def _how_it_ended(ending: Ending) -> str:
     causes = {Cause.SLOW: "was too slow", Cause.DIVERGING: "had diverging multipliers"}
     how = f"ended {ending.halt.status}" if ending.cause is None else causes[ending.cause]
     return f"{ending.method} {how} at step {ending.run.iterations}"
@@ -275,8 +278,7 @@ def _difference_the_hessian(ending: Ending, history: History) -> Attempt:
 
 
 def _differences_fell_short(ending: Ending, history: History) -> bool:
-    differenced = ending.run.evaluator.differences is not None
-    coarse = differenced and ending.attempt.differences < Accuracy.FOURTH_ORDER
+    coarse = _is_differenced(ending) and ending.attempt.differences < Accuracy.FOURTH_ORDER
     return coarse and _is_stuck_but_smooth(ending, history)
 
 
@@ -352,40 +354,49 @@ def _resume_in_a_stricter_scale(ending: Ending, history: History) -> Attempt:
 
 
 def _has_new_traces(ending: Ending, history: History) -> bool:
-    return _has_traces(ending, history) and ending.attempt.steps is None
+    return _has_traces(ending) and (ending.attempt.steps is None or _is_differenced(ending))
+
+
+def _has_stubborn_traces(ending: Ending, history: History) -> bool:
+    """Differences cannot reach a finer tolerance."""
+    return _has_traces(ending) and not _is_differenced(ending)
+
+
+def _is_differenced(ending: Ending) -> bool:
+    return ending.run.evaluator.differences is not None
 
 
 def _correct_the_traces(ending: Ending, history: History) -> Attempt:
-    return _resume(ending, steps=_doubts(ending).correct_traces)
+    return _resume(ending, steps=_check_of(ending).correct_traces)
 
 
-def _has_traces(ending: Ending, history: History) -> bool:
-    doubts = ending.review and ending.review.doubts
-    return doubts is not None and doubts.any_trace
+def _has_traces(ending: Ending) -> bool:
+    check = ending.review and ending.review.check
+    return check is not None and check.any_trace
 
 
 def _resume_to_a_finer_tolerance(ending: Ending, history: History) -> Attempt:
     """The other variables must move too. A barrier brings tiny ones down without a jump."""
-    note = "barrier goes on to a finer tolerance, as some tiny variables are in doubt"
+    note = "barrier goes on to a finer tolerance, as some tiny variables are inaccurate"
     finer = {"tol": FINER * ending.run.options.tol}
-    return replace(_resume_in_doubt(ending), method="barrier", options=finer, note=note)
+    return replace(_resume_for_accuracy(ending), method="barrier", options=finer, note=note)
 
 
-def _has_doubts(ending: Ending, history: History) -> bool:
-    run, doubts = ending.run, ending.review and ending.review.doubts
-    return doubts is not None and doubts.any_interior and can_rescale(run.problem, run.options)
+def _is_inaccurate(ending: Ending, history: History) -> bool:
+    run, check = ending.run, ending.review and ending.review.check
+    return check is not None and check.any_interior and can_rescale(run.problem, run.options)
 
 
 def _resume_in_stricter_units(ending: Ending, history: History) -> Attempt:
-    doubts = _doubts(ending)
-    factors, objective_scale = doubts.better_units()
-    model = with_units_times(ending.run, doubts.point, factors).model
-    note = "the variables were scaled, as some were still in doubt at the solution"
-    attempt, scale = _resume_in_doubt(ending), (objective_scale, model.row_scale)
+    check = _check_of(ending)
+    factors, objective_scale = check.better_units()
+    model = with_units_times(ending.run, check.point, factors).model
+    note = "the variables were scaled, as some were still inaccurate at the solution"
+    attempt, scale = _resume_for_accuracy(ending), (objective_scale, model.row_scale)
     return replace(attempt, units=model.derivatives.units, factors=scale, note=note)
 
 
-def _resume_in_doubt(ending: Ending) -> Attempt:
+def _resume_for_accuracy(ending: Ending) -> Attempt:
     last_step = _twice_the_steps(ending.run)
     return _resume(ending, hessian=_true_curvature(ending), last_step=last_step)
 
@@ -395,9 +406,9 @@ def _resume(ending: Ending, **changes: Any) -> Attempt:
     return ending.attempt.sequel(_own_method(ending), best.user_x, best.y, **scaled)
 
 
-def _doubts(ending: Ending) -> Doubts:
-    assert ending.review is not None and ending.review.doubts is not None
-    return ending.review.doubts
+def _check_of(ending: Ending) -> AccuracyCheck:
+    assert ending.review is not None and ending.review.check is not None
+    return ending.review.check
 
 
 RULES = (
@@ -421,6 +432,6 @@ RULES = (
     Rule("not confirmed", _is_unconfirmed, _resume_with_finer_differences, 2),
     Rule("flatter at the solution", _is_flatter, _resume_in_a_stricter_scale, 4),
     Rule("tiny variables", _has_new_traces, _correct_the_traces, 3),
-    Rule("finer tolerance", _has_traces, _resume_to_a_finer_tolerance, 2),
-    Rule("variables in doubt", _has_doubts, _resume_in_stricter_units, 4),
+    Rule("finer tolerance", _has_stubborn_traces, _resume_to_a_finer_tolerance, 2),
+    Rule("inaccurate variables", _is_inaccurate, _resume_in_stricter_units, 4),
 )

@@ -101,7 +101,7 @@ def _run_steps(run: Run, attempt: Attempt, start: Point, y: Vector | None) -> St
     method = attempt.method
     if method == "auto":
         method, reason = choose_method(run, start)
-        run.note(f"{method}: {reason}")
+        run.note(f"method: {method} ({reason})")
     return run_method(method, run, start, y)
 
 

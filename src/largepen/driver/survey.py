@@ -50,8 +50,8 @@ def surveyed_start(run: Run, x: Vector) -> Point:
         return run.scaled(point)
     space, n = run.space, run.problem.total_n
     if run.problem.differenced("gradient"):
-        run.account.newton_price = n * n
-        run.note(f"lbfgs: a Hessian by differences of values may take {n * n:,} calls")
+        run.account.newton_price = 2 * n * min(n, CHEAP_COLUMN)  # even if it is sparse
+        run.note("method: lbfgs (a Hessian from function values alone is expensive)")
         return run.scaled(point)
     with run.account.aside():
         nearby, column = _column(point)
@@ -64,7 +64,7 @@ def surveyed_start(run: Run, x: Vector) -> Point:
             return run.scaled(point)
         # Products may show a low rank. Differences take a gradient for each entry of each Hessian.
         run.account.newton_price = min(entries, LONGEST_ROW) if given else FACTORISATIONS * entries
-        run.note(f"lbfgs: the Hessian is expensive, with {entries:,} entries in a column")
+        run.note(f"method: lbfgs (the Hessian is dense, with {entries:,} entries in a column)")
         return run.scaled(point, nearby)
 
 

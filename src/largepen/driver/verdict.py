@@ -90,14 +90,14 @@ def _infeasible(run: Run, iterate: Iterate) -> Verdict:
 
 
 def _verdict_on_solution(ending: Ending, review: Review) -> Verdict:
-    run, doubts = ending.run, review.doubts
+    run, check = ending.run, review.check
     if not review.confirmed:
         rough = ending.roughness or Roughness("a function that is differenced", noisy=True)
         detail = f"differences with two steps disagree: {rough.detail}"
         return Verdict(Status.STALLED, run.best, detail, rough.remedy)
-    if doubts is None or not run.space.count(doubts.serious):
+    if check is None or not run.space.count(check.serious):
         return Verdict(Status.SOLVED, run.best)
-    names = variables_listed(run.problem, run.space, doubts.serious)
+    names = variables_listed(run.problem, run.space, check.serious)
     detail = f"the first-order conditions hold, but {names} may be far off"
     remedy = "Check that the objective has a minimum there, or give x_scale."
     return Verdict(Status.STALLED, run.best, detail, remedy)

@@ -1,4 +1,4 @@
-"""The ladder of shifts of the Hessian, up which a method climbs until its system is convex.
+"""The sequence of shifts of the Hessian, which a method raises until its system is convex.
 
 See Waechter and Biegler (2006), Algorithm IC.
 """

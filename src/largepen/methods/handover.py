@@ -44,7 +44,7 @@ class Guarded(MayTruncate):
         if self._successor is None:
             raise reason
         self._hand_over()
-        self._run.note(f"{self.name}: {reason}")
+        self._run.note(f"the linear solver changes to {self.name}: {reason}")
         self.prepare(*self._system)
 
     def _hand_over(self) -> None:

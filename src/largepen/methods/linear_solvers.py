@@ -48,7 +48,7 @@ def _direct_solver(run: Run, point: Point, hessian: Matrix) -> DirectSolver | No
     if options.linear_solver == "ldl" and (run.derivatives.operators or not stored):
         raise ValueError(_why_no_ldl(run))
     if not stored:
-        run.note("cg: a derivative is known only by its products")
+        run.note("linear solver: CG (a derivative is given as an operator)")
         return None
     solver = DirectSolver(run.work, point.model.fixed, options.ldl_backend)
     if options.linear_solver == "auto":
@@ -56,9 +56,9 @@ def _direct_solver(run: Run, point: Point, hessian: Matrix) -> DirectSolver | No
         if run.before_factorising is not None:
             run.before_factorising(_in_cg_steps(fill, hessian, jacobian))
         if not _affordable(fill, AFFORDABLE_FLOPS):
-            run.note(f"cg: the factors would hold {fill.nonzeros:,} entries")
+            run.note(f"linear solver: CG (LDL^T factors would have {fill.nonzeros:,} entries)")
             return None
-        run.note(f"ldl: the factors hold only {fill.nonzeros:,} entries")
+        run.note(f"linear solver: sparse LDL^T ({fill.nonzeros:,} entries in the factors)")
     return solver
 
 
@@ -97,16 +97,16 @@ def learn_when_due(run: Run, model: Model, step: int = 0) -> bool:
     learner, problem = run.learner, run.problem
     approximation, operators = run.derivatives.approximation, run.derivatives.operators
     # Updates have their low rank at hand, so that nothing need be probed.
-    told = not operators and approximation is not None and approximation.kind != "differences"
-    told |= "jacobian" in operators and problem.jacobian_pattern is not None
-    told |= "hessian" in operators and problem.hessian_pattern is not None
-    if learner.structure is None and (told or learner.is_due(step)):
+    given = not operators and approximation is not None and approximation.kind != "differences"
+    given |= "jacobian" in operators and problem.jacobian_pattern is not None
+    given |= "hessian" in operators and problem.hessian_pattern is not None
+    if learner.structure is None and (given or learner.is_due(step)):
         point = _latest(run, model)
         y = np.zeros(model.m) if run.latest is None else run.latest.y
         with run.account.aside():
             structure = learner.learn(model, point.x, y)
         run.note(f"after {run.work.cg_iterations} CG steps, products showed {structure}")
-        learner.price = 0 if told else _price_of(run, point, structure)
+        learner.price = 0 if given else _price_of(run, point, structure)
     if (known := learner.structure) is None:
         return False
     # Once a model is in use nobody asks again, so then the closer look cannot wait.
@@ -170,7 +170,8 @@ class _GuardedMultigrid(Guarded):
         states, size = map(int, run.space.sums(len(split.states), point.model.n))
         self._hinted = run.problem.pde is not None and run.problem.pde.has_solver
         means = "your state solver" if self._hinted else "multigrid"
-        run.note(f"cg with {means}: {states:,} of the {size:,} variables are the state of a PDE")
+        share = f"{states:,} of the {size:,} variables are the state of a PDE"
+        run.note(f"linear solver: GMRES with {means} ({share})")
 
     @cached_property
     def _direct(self) -> tuple[AugmentedSolver, Fill] | None:

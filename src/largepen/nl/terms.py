@@ -20,7 +20,7 @@ from largepen.nl.records import Bytes
 # The largest term, tried in turn until the shapes are few. At 0 a term is a single operation, and
 # all the shapes there can be have fewer than MOST_SHAPE_NODES.
 TERM_SIZES = (48, 16, 0)
-VARIABLE_SIZE = 3  # any other node counts 1; variables are what make second derivatives dear
+VARIABLE_SIZE = 3  # any other node counts 1; variables make second derivatives costly
 MOST_SHAPE_NODES = 1000  # in all shapes, a common beginning counted once
 
 # A shape is a term in prefix form, with these codes besides the operators'.

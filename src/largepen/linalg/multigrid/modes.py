@@ -19,7 +19,7 @@ CLAMPED = 1e-6  # a translation leaves a row this share of its diagonal only at 
 
 
 class Geometry(NamedTuple):
-    """What the user has told of the states. Each array has a row for each state."""
+    """What the user has said of the states. Each array has a row for each state."""
 
     component: Indices | None = None
     coordinates: Vector | None = None
@@ -30,22 +30,22 @@ class Geometry(NamedTuple):
         return Geometry(*parts)
 
 
-def coarsening_for(operator: csr_array, told: Geometry) -> Coarsening:
+def coarsening_for(operator: csr_array, given: Geometry) -> Coarsening:
     """Classical for a scalar operator, and else aggregation of its near null space."""
-    modes = near_null_space(operator, told)
+    modes = near_null_space(operator, given)
     return Classical() if modes is None else Aggregation(modes)
 
 
-def near_null_space(operator: csr_array, told: Geometry) -> Vector | None:
+def near_null_space(operator: csr_array, given: Geometry) -> Vector | None:
     """A column for each mode, or None for a scalar operator."""
-    if told.modes is not None:
-        return told.modes
-    component = find_components(operator) if told.component is None else told.component
+    if given.modes is not None:
+        return given.modes
+    component = find_components(operator) if given.component is None else given.component
     if component is None or not component.any():
         return None
     shifts = translations(component)
-    if told.coordinates is not None and told.coordinates.shape[1] == shifts.shape[1]:
-        turns = _rotations(operator, shifts, told.coordinates)
+    if given.coordinates is not None and given.coordinates.shape[1] == shifts.shape[1]:
+        turns = _rotations(operator, shifts, given.coordinates)
     else:
         turns = _slow_errors(operator, shifts)
     return np.hstack((shifts, turns))

@@ -38,7 +38,7 @@ def effective_rank(gram: np.ndarray) -> float:
 class Account:
     """The products that Krylov steps have spent for want of a better model.
 
-    A model is bought once they match its price, which is never worse than twice the best choice.
+    A model is built once they match its cost, which is never worse than twice the best choice.
     """
 
     def __init__(self) -> None:

@@ -173,7 +173,7 @@ class _Subproblem:
         return self.length * found.x[: len(point.x)], self.slope_unit * found.y
 
     def _limits(self) -> dict[str, float]:
-        """Accuracy is cheap with factors but dear with CG, which is spared it far from the end."""
+        """With CG accuracy is expensive, so less is asked far from the solution."""
         run, enough = self.rows.run, 0.0
         if self.method == "bcl" and run.latest is not None and run.options.penalty is None:
             enough = FORCING * min(1.0, run.latest.errors.scaled) ** 2

@@ -114,14 +114,14 @@ class _Search:
         if (products := self._affordable_products()) >= USUAL_PRODUCTS:
             run.uses(None)
             last = run.work.cg_iterations + products
-            run.note("cg: the projection penalty, which needs only products")
+            run.note("linear solver: CG, on the projection penalty")
             steps = projection_steps(run, start, weights)
             yield takewhile(lambda _: run.work.cg_iterations <= last, steps)
         if system is not None:
             run.uses(system)
-            run.note("ldl: the reciprocal penalty, whose Hessian is formed")
+            run.note("linear solver: LDL^T, on the reciprocal penalty")
             yield Reciprocal(run, start, weights, system, distance)
-            run.note(f"no headway by step {run.iterations}: starting again, with more care")
+            run.note(f"no progress by step {run.iterations}: starting again, with slower updates")
             yield Reciprocal(run, start.cold(), weights, system, careful=True)
 
     def _affordable_products(self) -> float:
@@ -182,5 +182,5 @@ def _formed_system(run: Run, start: State) -> FormedSystem | None:
         return system
     if run.options.linear_solver == "ldl":
         raise ValueError(f"linear_solver='ldl' cannot be used: {system.obstacle}")
-    run.note(f"cg: {system.obstacle}")
+    run.note(f"linear solver: CG ({system.obstacle})")
     return None

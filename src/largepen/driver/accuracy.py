@@ -45,7 +45,7 @@ def _find_suspects(
         suspect[j] = abs(residual[j]) > negligible[j] and gap[j] > 0
 
 
-class Doubts:
+class AccuracyCheck:
     """Which variables of a first-order point may still be far from their solution.
 
     Attributes
@@ -150,24 +150,33 @@ class Doubts:
 
     def correct_traces(self, run: Run, *_: object) -> Status:
         """Move the `trace` variables alone, for as long as the point stays a solution."""
-        doubts, best, shares = self, run.best, np.ones(run.problem.n)
+        check, best, shares = self, run.best, np.ones(run.problem.n)
         assert best is not None
         for _step in range(min(TRACE_STEPS, run.options.max_iterations - run.iterations - 1)):
-            if not doubts.any_trace:
+            if not check.any_trace:
                 break
-            trial = doubts.point.model.evaluate(doubts._corrected(shares))
+            trial = check.point.model.evaluate(check._corrected(shares))
             if not trial.smooth:
                 break
-            residual = trial.lagrangian_gradient(self._y)
+            residual = check._cautious_residual(trial)
             if kkt_errors(trial, self._y, residual).unscaled <= run.options.tol:
-                doubts = Doubts(run, trial, self._y, self._first_f)
+                check = AccuracyCheck(run, trial, self._y, self._first_f)
                 run.record(trial, self._y, best.penalty, residual)
                 run.incumbent.accept(cast(Iterate, run.latest))
-            elif run.space.any((turned := doubts.trace & (residual * doubts._residual < 0)).any()):
+            elif run.space.any((turned := check.trace & (residual * check._residual < 0)).any()):
                 shares[turned] /= 2
             else:
                 break
         return Status.SOLVED
+
+    def _cautious_residual(self, trial: Point) -> Vector:
+        """Differences worsen as a variable shrinks, so a second one must not turn either."""
+        residual, differences = trial.lagrangian_gradient(self._y), self._run.evaluator.differences
+        if differences is None:
+            return residual
+        with differences.second_opinion():
+            second = trial.model.evaluate(trial.x).lagrangian_gradient(self._y)
+        return np.where(self.trace & (second * self._residual < 0), second, residual)
 
     def _corrected(self, shares: Vector) -> Vector:
         """x after those shares of a secant step in the logarithm of each `trace` variable.
@@ -190,7 +199,10 @@ class Doubts:
         derivatives, differences = self._run.derivatives, self._run.evaluator.differences
         if differences is None:
             return 0.0
-        _, errors = differences.steps_and_errors(derivatives.to_user(self.point.x), self._y)
+        x = derivatives.to_user(self.point.x)
+        errors = differences.steps_and_errors(x, self._y)[1]
+        if differences.objective is not None:
+            errors = np.maximum(errors, differences.objective.truncation(x, self.point.f))
         return NOISE_MARGIN * (errors if derivatives.units is None else errors * derivatives.units)
 
     def _known_hessian(self) -> Matrix | None:
