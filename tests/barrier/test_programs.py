@@ -6,7 +6,9 @@ from support import assert_solved
 from textbook import quadratic_program
 
 import largepen
+from largepen.driver import monitor
 from largepen.methods.barrier import newton_phase, start
+from largepen.methods.barrier.path import CentralPath
 
 
 def distant_program(seed, curvature=0.0):
@@ -85,3 +87,36 @@ def test_a_redundant_nonlinear_row_leaves_no_huge_multiplier(monkeypatch):
     assert result.iterations <= 15 and np.abs(result.y).max() < 1e3
     monkeypatch.setattr(newton_phase, "_shrink_multipliers", lambda path: None)
     assert np.abs(largepen.solve(problem, method="barrier", max_iterations=15).y).max() > 1e4
+
+
+def test_a_programs_dual_residual_never_rises():
+    problem, _ = distant_program(1)
+    residuals = []
+
+    def advance(path, new):
+        residuals.append(np.abs(new.lagrangian_gradient - new.bounds.force(new.z)).max())
+        usual(path, new)
+
+    usual = CentralPath.advance
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(CentralPath, "advance", advance)
+        assert largepen.solve(problem, method="barrier").success
+    assert np.diff(residuals).max() < 1e-6 * residuals[0] + 1e-9
+
+
+def test_a_program_is_not_rescaled_in_mid_solve(monkeypatch):
+    asked = []
+    monkeypatch.setattr(monitor, "FIRST_LOOK", 1)
+    monkeypatch.setattr(monitor, "better_units_at", lambda run, x: asked.append(x))
+    problem, _ = distant_program(0)
+    assert largepen.solve(problem, tol=1e-9).success and not asked
+    monkeypatch.setattr(monitor, "constant_hessian", lambda point: None)
+    assert largepen.solve(problem, tol=1e-9).success and asked
+
+
+def test_a_row_of_rounded_zeros_does_no_harm():
+    rows = np.array([[1.0, 1], [1e-15, -3e-15]])
+    sides = {"c_lower": [1, -np.inf], "c_upper": [np.inf, 0.01]}
+    problem = quadratic_program(np.eye(2), np.zeros(2), rows, np.ones(2), **sides)
+    result = largepen.solve(problem, method="barrier", max_attempts=1)
+    assert result.success and result.iterations < 25

@@ -5,6 +5,7 @@ import pytest
 from support import assert_solved
 
 import largepen
+from largepen.methods.barrier import square
 
 
 def system(residuals, jacobian, x0, objective=None, **changes):
@@ -105,3 +106,24 @@ def test_otherwise_the_lesser_tolerance_holds(tol, limit):
     problem = system(lambda x: 90 * x**2, lambda x: np.diag(180 * x), [1.0])
     result = largepen.solve(problem, tol=tol, feasibility_tol=limit)
     assert result.success and result.violation <= 1e-8
+
+
+def folded():
+    """The residual has a positive local minimum between the start and the root."""
+    return system(lambda x: x**3 - 2 * x + 2, lambda x: np.diag(3 * x**2 - 2), [1.5])
+
+
+def test_the_homotopy_passes_a_fold_at_which_newtons_method_stops(monkeypatch):
+    options = {"method": "barrier", "max_attempts": 1}
+    result = largepen.solve(folded(), **options)
+    assert result.success and result.x == pytest.approx([-1.769292354])
+    monkeypatch.setattr(square, "follow_homotopy", lambda *_: None)
+    assert largepen.solve(folded(), **options).iterations > 1.2 * result.iterations
+
+
+def test_the_homotopy_keeps_to_the_bounds_and_gives_up():
+    visited, problem = [], folded()
+    bounded = system(
+        lambda x: visited.append(x[0]) or problem.constraints(x), problem.jacobian, [1.5], lower=-1
+    )
+    assert largepen.solve(bounded).status == "infeasible" and min(visited) >= -1

@@ -223,3 +223,24 @@ def test_probabilities_near_their_bound_are_found_from_values_alone(n):
     result, exact = largepen.solve(problem), np.exp(-costs) / np.exp(-costs).sum()
     assert result.success and "finer tolerance" not in [each.reason for each in result.attempts]
     assert result.x == pytest.approx(np.maximum(exact, 1e-12), rel=0.5, abs=0)
+
+
+@pytest.mark.parametrize(("lower", "upper"), [(0.0, 1e6), (1e-8, np.inf)])
+def test_bounds_that_stand_for_zero_or_infinity_do_not_choose_the_units(lower, upper):
+    """Flows and concentrations, with no first guess."""
+    n, ring = 20, np.roll(np.arange(20), 1)
+
+    def jacobian(x):
+        products = np.diag(x[ring]) + np.eye(n)[ring] * x[:, None]
+        return np.vstack([products[::2] - np.eye(n)[1::2], np.ones(n)])
+
+    problem = largepen.Problem(
+        np.sum,
+        np.zeros(n),
+        gradient=np.ones_like,
+        constraints=lambda x: np.append((x * x[ring])[::2] - x[1::2], x.sum() - n),
+        jacobian=jacobian,
+        lower=lower,
+        upper=upper,
+    )
+    assert largepen.solve(problem, max_iterations=0).x_scale is None

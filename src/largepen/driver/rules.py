@@ -157,7 +157,8 @@ def _newton_steps_may_pay(ending: Ending, history: History) -> bool:
         return False
     if ending.proves_infeasible:
         return False
-    if ending.cause is None and _differences_fell_short(ending, history):  # cheaper to mend
+    stalled = ending.cause is None or _best(run).errors.worst ** 2 <= run.options.tol
+    if stalled and _differences_fell_short(ending, history):  # which are cheaper to mend
         return False
     known_to_pay = ending.attempt.hessian == "exact" or not run.has_been_feasible()
     return known_to_pay or run.account.affords(run.account.newton_price)

@@ -145,13 +145,6 @@ class Model:
     def scale_rows(self, jacobian: Matrix) -> Matrix:
         return jacobian.scaled(self.row_scale) if self._rows_scaled else jacobian
 
-    def has_finite_hessian(self, x: Vector) -> bool:
-        """True if the Hessian is only approximated."""
-        if self.derivatives.hessian_kind != "exact":
-            return True
-        hessian = self.evaluator.hessian(self.derivatives.to_user(x), np.ones(self.m))
-        return self.space.all_finite(_sample(hessian))
-
     def _check_hessian_near(self, start: Vector, first: Matrix) -> None:
         """Halt, unless the first Hessian only met a singularity, as that of |x|^1.5 at zero."""
         if self.derivatives.hessian_kind != "exact":

@@ -14,7 +14,7 @@ from largepen.problem import names
 from largepen.problem.box import NEARBY, displaced, pushed_inside
 from largepen.problem.model import Model, Point
 
-DISTANCES = (NEARBY, 0.3, 1.0, 1.0, 10.0, 100.0)  # of other starts, relative to x
+DISTANCES = (NEARBY, 0.3, 1.0, 1.0, 1.0, 1.0)  # at which other starts are tried, relative to x
 EDGE = 1e-4  # a stall this near to an undefined point, relative to x, is put down to it
 START_REMEDY = "No point tried nearby was better. Choose an x0 and bounds inside its domain."
 EDGE_REMEDY = (
@@ -98,25 +98,16 @@ def defined_start(start: Point, note: Callable[[str], None]) -> Point:
     point = start
     if not start.smooth:
         detail = next(faults(start)).text("at the starting point")
-        if (found := _first_defined(other_starts(start))) is None:
+        for point in other_starts(start):
+            if point.smooth:
+                break
+        else:
             raise Halt(Status.EVALUATION_ERROR, detail, START_REMEDY)
-        point = found
         model = start.model
         moved = names.variables_listed(model.problem, model.space, point.x != start.x)
         note(f"{detail}; so values nearby were taken for {moved}")
     point.model.evaluator.unchecked_start = point.model.derivatives.to_user(point.x)
     return point
-
-
-def _first_defined(points: Iterator[Point]) -> Point | None:
-    """If it can be, one with a finite Hessian too: that overflows farther from an edge."""
-    first = None
-    for point in points:
-        if point.smooth:
-            if point.model.has_finite_hessian(point.x):
-                return point
-            first = first or point
-    return first
 
 
 def defined_restart(point: Point) -> Point:

@@ -16,7 +16,7 @@ from largepen.problem.box import NEARBY
 from largepen.problem.model import Point
 from largepen.problem.quasi_newton import damped
 
-MOST_PAIRS = 30
+MOST_PAIRS = 100  # data may inform that many directions, and simulations cost more than storage
 RECENT = 5  # steps that the diagonal is fitted to, and that the line search looks back on
 LONGEST_MOVE = 0.2  # of a variable's box, in one step
 SHRINK, GROW = 0.7, 1.2  # Svanberg's factors on the reach of a variable that turns, or goes on

@@ -32,7 +32,7 @@ class LineSearch:
         self._recent: deque[Point] = deque(maxlen=RECENT)
         self._longest = math.inf  # of a step, after one that left the functions' domain
         self._lowest: Point | None = None
-        self._stall = Stall(2 * MOST_PAIRS)
+        self._stall = Stall(MOST_PAIRS)
 
     @property
     def stalled(self) -> bool:

@@ -11,10 +11,10 @@ from largepen.halt import Status
 from largepen.linalg.matrices import SparseMatrix
 from largepen.linalg.probing.budget import most_vectors
 from largepen.linalg.probing.rows import Rows
-from largepen.methods.lbfgs.memory import Memory
+from largepen.methods.lbfgs.memory import Memory, typical_lengths
 from largepen.methods.lbfgs.search import LineSearch
 from largepen.methods.lbfgs.subproblem import Step, Subproblem
-from largepen.methods.penalties import GROWTH, PRICE_LIMITS
+from largepen.methods.penalties import GROWTH, PRICE_LIMITS, RUNAWAY
 from largepen.methods.run import Run
 from largepen.problem.model import Point
 from largepen.stalling import PROGRESS
@@ -46,6 +46,7 @@ def solve_by_sqp(run: Run, point: Point, y: Vector | None) -> Status:
             return Status.INFEASIBLE if merit.lags and not merit.may_rise else Status.STALLED
         if not is_new:
             memory.forget()
+        merit.widen(point, jacobian)
         program = _subproblem(point, y, rows, jacobian, memory, merit)
         step = program.solve(step)
         slope = space.dot(point.gradient, step.d) + merit.adjust(point, program, step)
@@ -64,6 +65,9 @@ def solve_by_sqp(run: Run, point: Point, y: Vector | None) -> Status:
 class _L1Penalty:
     """``f + weights . |excess|``, with Powell's weights.
 
+    Far from feasibility f may fall faster than that term grows. So it is infinite beyond a limit on
+    the violation: the change of the rows over a typical step from a nearly feasible point.
+
     Attributes
     ----------
     boost : float
@@ -74,10 +78,19 @@ class _L1Penalty:
 
     def __init__(self, rows: "_AllRows", y: Vector) -> None:
         self._rows, self.weights = rows, np.abs(y)
-        self.boost, self.lags = GROWTH, False
+        self.boost, self.lags, self._limit = GROWTH, False, 0.0
 
     def __call__(self, point: Point) -> float:
-        return point.f + float(self.weights @ np.abs(self._rows.excess(point)))
+        sizes = np.abs(self._rows.excess(point))
+        return point.f + float(self.weights @ sizes) if sizes.sum() <= self._limit else np.inf
+
+    def widen(self, point: Point, jacobian: np.ndarray) -> None:
+        """Raise the limit to suit that point, if it is the first or nearly feasible."""
+        violation = np.abs(self._rows.excess(point)).sum()
+        if len(jacobian) and not 0 < self._limit < RUNAWAY * violation:
+            lengths = typical_lengths(point)
+            changes = point.model.space.total(np.array([np.abs(row) @ lengths for row in jacobian]))
+            self._limit = max(self._limit, violation + np.maximum(changes, 1.0).sum())
 
     @property
     def may_rise(self) -> bool:
