@@ -33,6 +33,7 @@ nav:
       - log.md
   - How-to guides:
       - migrating.md
+      - simulations.md
       - simulators.md
       - operators.md
       - elements.md

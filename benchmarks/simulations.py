@@ -27,9 +27,9 @@ FEASIBLE = 1e-4
 CASES = [
     ("cantilever", {"k": 20}, 0, 1e-2),
     ("cantilever", {"k": 40}, 0, 1e-2),
-    ("conductivity", {"k": 20}, 1, 1e-4),
-    ("conductivity", {"k": 40}, 1, 1e-4),
-    ("conductivity", {"k": 80}, 1, 1e-4),
+    ("conductivity", {"k": 20, "metric": True}, 1, 1e-4),
+    ("conductivity", {"k": 40, "metric": True}, 1, 1e-4),
+    ("conductivity", {"k": 80, "metric": True}, 1, 1e-4),
 ]
 
 

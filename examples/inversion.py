@@ -1,4 +1,4 @@
-"""Recover a conductivity from temperatures, with the prior's precision as the metric.
+"""Recover a conductivity from noisy temperatures.
 
     python examples/inversion.py [--cells 64] [--plot picture.png]
 

@@ -171,9 +171,10 @@ def _narrowed(data: bytes) -> bytes:
 
 
 def _check_is_text(head: bytes) -> None:
-    """A ninth of random bytes are control characters. Text has few, but for padding at its end."""
+    """Binary data has a NUL, and many control characters. Text may be padded at its end."""
     start = head[:1024].rstrip(b"\0")
-    if head.startswith(b"\0") or len(_NOT_TEXT.findall(start)) > max(len(start) / 16, 8):
+    controls = len(_NOT_TEXT.findall(start))
+    if head.startswith(b"\0") or (b"\0" in start and 16 * controls > len(start)):
         raise FileError("this is not a text file", 1)
 
 

@@ -72,7 +72,7 @@ def test_rows_behind_an_operator(m):
         assert result.evaluations.jacobian_products < 1.2 * result.iterations + 30
 
 
-@pytest.mark.parametrize("problem", [gallery.cantilever(10), gallery.conductivity(12, False)])
+@pytest.mark.parametrize("problem", [gallery.cantilever(10), gallery.conductivity(12)])
 def test_a_simulation_is_recognised_and_never_repeated(problem):
     problem, points = watched(problem)
     result = largepen.solve(problem)
@@ -85,7 +85,7 @@ def test_a_simulation_is_recognised_and_never_repeated(problem):
 
 
 def test_an_inversion_takes_fewer_calls_than_scipys_lbfgsb():
-    problem, values = gallery.conductivity(16, metric=False), []
+    problem, values = gallery.conductivity(16), []
     result = largepen.solve(problem)
     target = result.fun + 1e-4 * (problem.objective(problem.x0) - result.fun)
     scipy.optimize.minimize(
@@ -159,7 +159,7 @@ def test_a_metric_makes_the_count_independent_of_the_mesh(form):
 
 
 def test_a_priors_precision_serves_as_the_metric_on_any_mesh():
-    coarse, fine = (largepen.solve(gallery.conductivity(k), tol=1e-4) for k in (16, 32))
+    coarse, fine = (largepen.solve(gallery.conductivity(k, True), tol=1e-4) for k in (16, 32))
     assert coarse.success and fine.success
     assert fine.evaluations.objective < 1.2 * coarse.evaluations.objective < 360
 
@@ -184,7 +184,7 @@ def test_a_limit_returns_the_lowest_feasible_point(limit):
 
 
 def test_a_checkpoint_keeps_the_memory(tmp_path):
-    problem, path = gallery.conductivity(12, metric=False), tmp_path / "run.npz"
+    problem, path = gallery.conductivity(12), tmp_path / "run.npz"
     nearly_whole = largepen.solve(problem, max_iterations=47)
     largepen.solve(problem, max_iterations=40, checkpoint=path)
     saved = largepen.Result.load(path, problem)

@@ -66,7 +66,7 @@ def test_a_pde_behind_operators_gets_multigrid_without_hints():
 
 
 def test_low_rank_curvature_and_a_few_dense_rows():
-    result = solved(largepen.Problem(**factor_model()))
+    result = solved(largepen.Problem(**factor_model()), linear_solver="cg")
     assert noted(result, "H is nearly of low rank, and J is a few dense rows")
     assert result.method == "barrier" and products(result) < 1500
 

@@ -70,12 +70,12 @@ def cantilever(k: int = 30, volume: float = 0.4) -> Problem:
     )
 
 
-def conductivity(k: int = 40, metric: bool = True) -> Problem:
+def conductivity(k: int = 40, metric: bool = False) -> Problem:
     """The log-conductivity of k by k cells, from the temperatures that four heaters cause.
 
     The unit square is cold at its edge. 64 sensors, with 1% of noise, read what
     `hidden_conductivity` gives. An H1 prior regularises the fit, and its precision matrix is the
-    problem's `metric` unless that is false.
+    problem's `metric` if that is true.
     """
     from scipy.sparse.linalg import splu
 
