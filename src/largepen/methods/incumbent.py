@@ -1,7 +1,7 @@
 """The points that a solve may return, and the only code that compares one with another."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from largepen.arrays import Vector
 from largepen.problem.optimality import Errors
@@ -99,7 +99,7 @@ class Incumbent:
         """Make it the best, as it is known to be more accurate."""
         self.best, self._left_solution, self._lowest_since_best = new, False, math.inf
 
-    def rejudge(self, **errors: float) -> None:
+    def rejudge(self, **errors: Any) -> None:
         """Give the best iterate the errors that it has under a new scaling or new differences."""
         assert self.best is not None
         self.best = self.best._replace(errors=self.best.errors._replace(**errors))

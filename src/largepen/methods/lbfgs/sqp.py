@@ -103,7 +103,7 @@ class _L1Penalty:
         after = np.abs(self._rows.excess(point, program.times_rows(step.d)))
         sizes, price = np.abs(step.y), program.price
         broken = sizes >= PROGRESS * price
-        self.lags = broken.any() and after @ price > PROGRESS * (before @ price)
+        self.lags = bool(broken.any() and after @ price > PROGRESS * (before @ price))
         self.boost *= GROWTH if self.may_rise else 1.0
         if np.isfinite(sizes).all():
             self.weights = np.clip((self.weights + sizes) / 2, sizes / PROGRESS, price)

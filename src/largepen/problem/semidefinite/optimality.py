@@ -24,7 +24,8 @@ class MatrixRecord:
 
     def joined(self, errors: Errors) -> Errors:
         """The errors of the whole problem, given those of the variables and the rows."""
-        return Errors(*map(max, errors[:3], self.errors[:3]))
+        violation, optimality, scaled = map(max, errors[:3], self.errors[:3])
+        return Errors(violation, optimality, scaled)
 
     def user_multipliers(self) -> list[Vector]:
         """Y, as a matrix for each constraint."""
