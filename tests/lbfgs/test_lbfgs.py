@@ -109,7 +109,7 @@ def test_a_failed_simulation_shortens_the_step():
     problem = largepen.Problem(**given | {"objective": objective})
     result = largepen.solve(problem, method="lbfgs")
     assert_solved(largepen.Problem(**given), result)
-    assert any(failures) and len(result.attempts) == 1
+    assert any(failures) and "stalled" not in [each.ending for each in result.attempts]
 
 
 def test_a_sparse_hessian_is_still_differenced_and_factorised():

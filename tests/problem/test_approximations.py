@@ -175,6 +175,9 @@ def test_a_large_operator_is_only_ever_applied(options):
 @pytest.mark.parametrize("offset", [1e5, 1e7, 1e9])
 def test_values_that_round_alike_prove_no_solution(offset):
     result = largepen.solve(largepen.Problem(lambda x: offset + 1e4 * rosen(x), [-1.2, 1.0]))
-    told = any("rounding limits the differences" in note for note in result.notes)
-    assert result.success and result.optimality > 0
-    assert told or abs(1e4 * rosen_der(result.x)).max() <= 1e-5
+    assert result.x == pytest.approx([1, 1], abs=1e-4) and result.optimality > 0
+    if abs(1e4 * rosen_der(result.x)).max() > 1e-5:
+        warning = "rounding limits the differences" if result.success else "two steps disagree"
+        assert warning in " ".join([result.message, *result.notes])
+    else:
+        assert result.success

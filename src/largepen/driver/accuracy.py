@@ -133,6 +133,9 @@ class AccuracyCheck:
         if self._hessian is not None:
             change = self._change_over(candidates * towards / 2)
         away = self._change_over(candidates * towards / -NEAR_BOUND)
+        if self._run.evaluator.differences is not None:  # whose steps are not small beside the gap
+            self._negligible = np.maximum(self._negligible, np.abs(change) / 2)
+            candidates &= np.abs(self._residual) > self._negligible
         self._change, self.trace = change, candidates & (np.abs(change) > SINGULAR * np.abs(away))
         self.serious = self.serious | (
             self.trace & (abs(self._residual) - self._negligible > np.abs(change) / 2)
@@ -158,7 +161,7 @@ class AccuracyCheck:
             trial = check.point.model.evaluate(check._corrected(shares))
             if not trial.smooth:
                 break
-            residual = check._cautious_residual(trial)
+            residual = trial.lagrangian_gradient(self._y)
             if kkt_errors(trial, self._y, residual).unscaled <= run.options.tol:
                 check = AccuracyCheck(run, trial, self._y, self._first_f)
                 run.record(trial, self._y, best.penalty, residual)
@@ -168,15 +171,6 @@ class AccuracyCheck:
             else:
                 break
         return Status.SOLVED
-
-    def _cautious_residual(self, trial: Point) -> Vector:
-        """Differences worsen as a variable shrinks, so a second one must not turn either."""
-        residual, differences = trial.lagrangian_gradient(self._y), self._run.evaluator.differences
-        if differences is None:
-            return residual
-        with differences.second_opinion():
-            second = trial.model.evaluate(trial.x).lagrangian_gradient(self._y)
-        return np.where(self.trace & (second * self._residual < 0), second, residual)
 
     def _corrected(self, shares: Vector) -> Vector:
         """x after those shares of a secant step in the logarithm of each `trace` variable.
@@ -199,10 +193,7 @@ class AccuracyCheck:
         derivatives, differences = self._run.derivatives, self._run.evaluator.differences
         if differences is None:
             return 0.0
-        x = derivatives.to_user(self.point.x)
-        errors = differences.steps_and_errors(x, self._y)[1]
-        if differences.objective is not None:
-            errors = np.maximum(errors, differences.objective.truncation(x, self.point.f))
+        _, errors = differences.steps_and_errors(derivatives.to_user(self.point.x), self._y)
         return NOISE_MARGIN * (errors if derivatives.units is None else errors * derivatives.units)
 
     def _known_hessian(self) -> Matrix | None:

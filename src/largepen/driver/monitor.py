@@ -1,5 +1,6 @@
 """The one watcher that stops an attempt: when it is too slow, or crawls for a known reason."""
 
+import math
 from collections.abc import Container
 from functools import partial
 
@@ -57,7 +58,9 @@ class Monitor:
         slow = self._error.observe(error) & self._violation.observe(violation)
         if run.method == "lbfgs":  # looks for a cause would cost more than many steps
             slow = self._progress.observe(error, descended) or slow
-            slow &= error > tol and run.account.affords(run.account.newton_price)
+            # Near a solution, a Hessian from values is no better than the gradients are.
+            enough = tol if run.evaluator.differences is None else math.sqrt(tol)
+            slow &= error > enough and run.account.affords(run.account.newton_price)
         if slow and Cause.SLOW in self._answered:
             raise Interruption(Cause.SLOW)
         if error <= tol:

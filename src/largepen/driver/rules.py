@@ -157,8 +157,7 @@ def _newton_steps_may_pay(ending: Ending, history: History) -> bool:
         return False
     if ending.proves_infeasible:
         return False
-    stalled = ending.cause is None or _best(run).errors.worst ** 2 <= run.options.tol
-    if stalled and _differences_fell_short(ending, history):  # which are cheaper to mend
+    if ending.cause is None and _differences_fell_short(ending, history):  # cheaper to mend
         return False
     known_to_pay = ending.attempt.hessian == "exact" or not run.has_been_feasible()
     return known_to_pay or run.account.affords(run.account.newton_price)
@@ -355,7 +354,7 @@ def _resume_in_a_stricter_scale(ending: Ending, history: History) -> Attempt:
 
 
 def _has_new_traces(ending: Ending, history: History) -> bool:
-    return _has_traces(ending) and (ending.attempt.steps is None or _is_differenced(ending))
+    return _has_traces(ending) and ending.attempt.steps is None
 
 
 def _has_stubborn_traces(ending: Ending, history: History) -> bool:

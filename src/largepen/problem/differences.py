@@ -83,11 +83,6 @@ class Differences:
         """Of a function with one value: the sizes of the Hessian's diagonal at the latest point."""
         return self._curvature * self.noise(np.array([value]))
 
-    def truncation(self, x: Vector, value: float) -> Vector:
-        """Of central differences. It is large only where a variable is about its step."""
-        steps = self.steps(x)
-        return self.curvature(value) * steps**2 / (6 * lengths(x, *self._box, self.typical))
-
     def gradient(self, x: Vector, value: float, stretch: float = 1.0) -> Vector:
         """Of a function with one value. A fixed variable's entry is zero."""
         gradient = np.zeros(len(x))
