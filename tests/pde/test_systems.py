@@ -33,7 +33,7 @@ def beam_nodes(k):
 
 
 def assert_same_forces(problem, x):
-    exact = largepen.solve(problem, linear_solver="ldl").x[problem.m :]
+    exact = largepen.solve(problem, linear_solver="ldl", tol=1e-9).x[problem.m :]
     assert np.linalg.norm(x[problem.m :] - exact) < 1e-4 * np.linalg.norm(exact)
 
 

@@ -125,6 +125,8 @@ def _irreducible(
     w[finite] = vertex
     above, below, lower, upper, *_ = np.split(w, np.cumsum([len(side) for _, side in blocks]))
     size = np.maximum(np.abs(x), 1.0)
+    if np.isfinite(reach).all():  # a slope that vanishes at the exact minimum needs no bound
+        size *= (lower + upper) * size > math.sqrt(NEGLIGIBLE) * (above + below).max()
     ordered = tuple(rows[list(_by_weight(above + below))].tolist())
     return Conflict(ordered, _by_weight(lower * size), _by_weight(upper * size), irreducible=True)
 
