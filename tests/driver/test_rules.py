@@ -344,3 +344,17 @@ def test_a_limit_returns_the_best_point_and_not_the_latest(path, monkeypatch):
     problem = largepen.Problem(lambda x: np.tanh(x[0]), [0.0, 1.0], constraints=lambda x: x[1])
     result = largepen.solve(problem, max_iterations=2)
     assert result.status == "iteration_limit" and tuple(result.x) == path[0]
+
+
+def test_a_stationary_point_that_slow_steps_pass_far_above_the_start_is_no_solution(monkeypatch):
+    def wanders(name, run, point, y):
+        for x in (0.1, np.pi, 3.0, 3.0, 3.0, 3.0, 3.0, 3.0, 3.0):
+            run.record(point.model.evaluate(np.array([x])), np.zeros(0), 1.0)
+        return Status.STALLED
+
+    monkeypatch.setattr(supervisor, "run_method", wanders)
+    monkeypatch.setattr(supervisor, "FIRST_PATIENCE", 2)
+    problem = largepen.Problem(lambda x: -np.cos(x[0]), [0.1], gradient=np.sin)
+    result = largepen.solve(problem, max_iterations=8)
+    assert result.attempts[0].ending == "too slow"
+    assert len(result.attempts) > 1 and not result.success

@@ -65,6 +65,8 @@ def _carry_out(
             raise
         halt = raised.with_traceback(None)  # whose frames hold the method's matrices
 
+    if cause is Cause.SLOW:
+        incumbent.pass_by()
     if halt.status is Status.SOLVED and incumbent.is_rounded:  # and far lower than this solution
         halt = Halt(Status.STALLED)
     if halt.status is Status.SOLVED or _ends_at_round_off(run, cause, history):

@@ -67,7 +67,7 @@ class Incumbent:
         self._rounded: Iterate | None = None  # a minimiser that only rounding keeps from the test
         self._first_fun = math.nan
         self._lowest_since_best = math.inf  # f, at feasible points
-        self._left_solution = False
+        self._left_solution = self._passed_by = False
 
     def offer(self, new: Iterate, feasible: bool) -> None:
         """Take in an iterate, which is `feasible` if its rows hold, both scaled and not."""
@@ -98,6 +98,17 @@ class Incumbent:
     def accept(self, new: Iterate) -> None:
         """Make it the best, as it is known to be more accurate."""
         self.best, self._left_solution, self._lowest_since_best = new, False, math.inf
+        self._passed_by = False
+
+    def pass_by(self) -> None:
+        """Say that the steps went on and on from the best point, without settling there.
+
+        The floor of a steep valley may pass the test anywhere. So it is no solution, if a feasible
+        point lies far lower.
+        """
+        assert self.best is not None
+        lowest = self.feasible
+        self._passed_by = lowest is not None and self._is_far_above(self.best, lowest.fun)
 
     def rejudge(self, **errors: Any) -> None:
         """Give the best iterate the errors that it has under a new scaling or new differences."""
@@ -154,9 +165,11 @@ class Incumbent:
         return near and not self.left_behind()
 
     def left_behind(self) -> bool:
-        """Whether the best point fails the scaled test, and a later feasible one lies far lower."""
+        """Whether the best point was passed by, or fails the scaled test far above a later one."""
         best = self.best
         assert best is not None
+        if self._passed_by:
+            return True
         return best.errors.scaled > self._tol and self._is_far_above(best, self._lowest_since_best)
 
     def _is_far_above(self, iterate: Iterate, fun: float) -> bool:
