@@ -65,7 +65,7 @@ def _carry_out(
             raise
         halt = raised.with_traceback(None)  # whose frames hold the method's matrices
 
-    if cause is Cause.SLOW:
+    if halt.status is Status.STALLED and cause in (None, Cause.SLOW) and not history.solved:
         incumbent.pass_by()
     if halt.status is Status.SOLVED and incumbent.is_rounded:  # and far lower than this solution
         halt = Halt(Status.STALLED)

@@ -101,7 +101,7 @@ class Incumbent:
         self._passed_by = False
 
     def pass_by(self) -> None:
-        """Say that the steps went on and on from the best point, without settling there.
+        """Say that the steps went on from the best point, and never settled.
 
         The floor of a steep valley may pass the test anywhere. So it is no solution, if a feasible
         point lies far lower.
