@@ -11,6 +11,7 @@ from largepen.problem.model import Point
 from largepen.stalling import Stall
 
 TAU_SHARE = 1e-5  # of tol: the least tau before the first-order test passes
+STEP_ACCURACY = 3.0  # times tol: leeway for a distance judged by the rate, which overstates it
 POLISH_PATIENCE = 3  # steps that may fail to cut the error, once the duality gap is closed
 
 
@@ -156,7 +157,7 @@ class CentralPath:
         if self._open_gap(abs(self.space.dot(here.y, here.residual))):
             return False
         near = self.run.options.tol * size
-        if distance * min(rate, 1.0) <= near:
+        if distance * min(rate, 1.0) <= STEP_ACCURACY * near:
             return True
         return self.newton.distance_left(here) <= near
 
