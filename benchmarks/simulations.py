@@ -1,7 +1,7 @@
 """Simulations spent beside L-BFGS-B, MMA and Ipopt; and the solver's own cost on a large problem.
 
 python benchmarks/simulations.py [--most 400]
-python benchmarks/simulations.py --overhead [--n 1000000] [--steps 20]
+OMP_NUM_THREADS=1 python benchmarks/simulations.py --overhead [--n 1000000] [--steps 20]
 
 A value counts 1 and a gradient 1, except that a compliance needs no adjoint. A solver has met the
 target at its first point that is feasible to 1e-4, and has closed all but a stated share of the gap

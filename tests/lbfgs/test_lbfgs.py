@@ -14,7 +14,10 @@ from support import assert_solved
 
 import largepen
 from largepen import gallery
+from largepen.linalg.augmented import Work
 from largepen.linalg.probing import budget
+from largepen.linalg.space import Space
+from largepen.methods.lbfgs.curvature import Curvature
 
 
 def watched(problem, **changes):
@@ -213,6 +216,15 @@ def test_the_pairs_keep_to_their_budget(monkeypatch):
     finally:
         tracemalloc.stop()
     assert len(result.quasi_newton["steps"]) == 8 and peak < 100 * 8 * n
+
+
+@pytest.mark.parametrize("n", [50, 50_000])  # NumPy treats long temporary arrays differently
+def test_the_compact_matrix_is_inverted(n):
+    rng = np.random.default_rng(0)
+    steps, (diagonal, r) = rng.normal(size=(3, n)), rng.uniform(1, 9, (2, n))
+    matrix = Curvature(Space(), Work(), diagonal)
+    matrix.update(steps, steps * rng.uniform(1, 9, n), np.arange(3))
+    assert matrix.dot(matrix.solve(r, np.zeros(n, bool))) == pytest.approx(r)
 
 
 def test_inconsistent_rows_are_called_infeasible():

@@ -5,6 +5,7 @@ and their use in limited memory methods (1994), with its middle matrix factorise
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import scipy.linalg
@@ -72,7 +73,7 @@ class Curvature:
         if self._metric is None:
             reciprocal = 1 / (self.diagonal + d)
             blocks, corner = self._blocks + blocks, np.append(1 / self._weights, corner)
-            inverse, gram = reciprocal.__mul__, weighted_gram(blocks, reciprocal)
+            inverse, gram = partial(np.multiply, reciprocal), weighted_gram(blocks, reciprocal)
         else:
             inverse = self._by_cg(self._metric, d)
             gram = np.reshape([blocks[0] @ inverse(row) for row in blocks[0]], (len(corner),) * 2)
