@@ -52,7 +52,8 @@ CASES = {
         jacobian=lambda x: 2 * x,
         hessian=lambda x, y: np.diag([2, 4] + 2 * y),
         x0=[0, 0],
-        lower=[0, None],
+        lower=[0, -0.9],  # without (0, 1) and (0, -1), which are first-order points too
+        upper=[None, 0.9],
     ),
     "row-of-zeros": nearest([1, 1], [[0, 0], [1, 1]], c_lower=[0, 2], c_upper=[0, 2]),
     "start-on-a-bound": quadratic([1, 0], [], 1, [-1, 1], x0=[0, 2], lower=0, upper=2),

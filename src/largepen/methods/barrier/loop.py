@@ -16,7 +16,8 @@ from largepen.methods.barrier.restoration import restoration_steps
 from largepen.methods.barrier.saddle import leave_saddle
 from largepen.methods.barrier.square import find_root, is_square
 from largepen.methods.barrier.start import first_path
-from largepen.methods.penalties import FIRST_PENALTY, GROWTH
+from largepen.methods.certificate import certificate_at
+from largepen.methods.penalties import FIRST_PENALTY, GROWTH, MAX_PENALTY
 from largepen.methods.run import Run
 from largepen.problem.model import Point
 
@@ -43,7 +44,15 @@ def solve_barrier(run: Run, point: Point, y: Vector | None) -> Status:
             break
     if path.solved or saddles:
         return Status.SOLVED
-    return Status.INFEASIBLE if minimises_violation(path) else Status.STALLED
+    return Status.INFEASIBLE if _is_infeasible(path) else Status.STALLED
+
+
+def _is_infeasible(path: CentralPath) -> bool:
+    """At the largest penalty the steps are too erratic to settle, so a certificate will do."""
+    if minimises_violation(path):
+        return True
+    here, exhausted = path.here, path.sigma * MAX_PENALTY <= GROWTH
+    return exhausted and certificate_at(here.point, here.y, path.run.options.tol) is not None
 
 
 def _steps(path: CentralPath) -> Iterator[Interior]:

@@ -57,9 +57,10 @@ def newton_steps(path: CentralPath) -> Generator[Interior, None, bool]:
 
 
 def _suspects_multipliers(path: CentralPath) -> bool:
-    """Whether a large y may be what made the Hessian indefinite."""
+    """Whether a large y may have made the Hessian indefinite, or magnifies the errors of J."""
     newton = path.newton
-    if not (newton.delta and newton.solver.abilities.knows_inertia) or path.only_feasibility:
+    harmful = newton.delta or path.run.problem.differenced("jacobian")
+    if not (harmful and newton.solver.abilities.knows_inertia) or path.only_feasibility:
         return False
     return path.space.max_norm(path.here.y) > TRUSTED_MULTIPLIER and not path.solved
 
