@@ -48,11 +48,15 @@ def solve_barrier(run: Run, point: Point, y: Vector | None) -> Status:
 
 
 def _is_infeasible(path: CentralPath) -> bool:
-    """At the largest penalty the steps are too erratic to settle, so a certificate will do."""
+    """At the largest penalty the steps are too erratic to settle, so a certificate will do.
+
+    That is weak evidence on curved rows, so "auto" leaves the verdict to its other attempts.
+    """
     if minimises_violation(path):
         return True
-    here, exhausted = path.here, path.sigma * MAX_PENALTY <= GROWTH
-    return exhausted and certificate_at(here.point, here.y, path.run.options.tol) is not None
+    here, options = path.here, path.run.options
+    exhausted = options.method != "auto" and path.sigma * MAX_PENALTY <= GROWTH
+    return exhausted and certificate_at(here.point, here.y, options.tol) is not None
 
 
 def _steps(path: CentralPath) -> Iterator[Interior]:
